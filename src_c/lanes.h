@@ -1,0 +1,70 @@
+/* The vector type, JK_LANES doubles wide, and the few operations that C lacks for it. */
+#include <stdint.h>
+#include <string.h>
+
+#include "vector.h"
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+typedef double vec __attribute__((vector_size(8 * JK_LANES)));
+typedef uint64_t bits __attribute__((vector_size(8 * JK_LANES)));
+typedef float narrow __attribute__((vector_size(4 * JK_LANES)));
+
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (bits){__VA_ARGS__})
+#endif
+
+/* EVENS and ODDS take one lane from each pair of a and of b, in turn. */
+#if JK_LANES == 2
+#define EACH_LANE(f) {f(0), f(1)}
+#define EVENS(a, b) SHUFFLE(a, b, 0, 2)
+#define ODDS(a, b) SHUFFLE(a, b, 1, 3)
+#elif JK_LANES == 4
+#define EACH_LANE(f) {f(0), f(1), f(2), f(3)}
+#define EVENS(a, b) SHUFFLE(a, b, 0, 4, 2, 6)
+#define ODDS(a, b) SHUFFLE(a, b, 1, 5, 3, 7)
+#else
+#define EACH_LANE(f) {f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)}
+#define EVENS(a, b) SHUFFLE(a, b, 0, 8, 2, 10, 4, 12, 6, 14)
+#define ODDS(a, b) SHUFFLE(a, b, 1, 9, 3, 11, 5, 13, 7, 15)
+#endif
+
+typedef double pair __attribute__((vector_size(16)));
+
+INLINE vec load(const void *from)
+{
+    vec v;
+    memcpy(&v, from, sizeof v);
+    return v;
+}
+
+INLINE void store(double *to, vec v) { memcpy(to, &v, sizeof v); }
+
+INLINE vec splat(double x) { return x - (vec){0}; }
+
+INLINE vec choose(bits mask, vec yes, vec no)
+{
+    return (vec)((mask & (bits)yes) | (~mask & (bits)no));
+}
+
+/* The sum of a's lanes, and that of b's. */
+INLINE pair totals(vec a, vec b)
+{
+    vec both = EVENS(a, b) + ODDS(a, b);
+    pair sum = {both[0], both[1]};
+    UNROLL for (int k = 2; k < JK_LANES; k += 2) sum += (pair){both[k], both[k + 1]};
+    return sum;
+}
+
+/* out[k] += the sum of v[k]'s lanes, for k < count. */
+INLINE void add_totals(double *out, const vec *v, int count)
+{
+    UNROLL for (int k = 0; k < count; k += 2) {
+        pair sum = totals(v[k], v[k + 1 < count ? k + 1 : k]);
+        out[k] += sum[0];
+        if (k + 1 < count) out[k + 1] += sum[1];
+    }
+}

@@ -1,0 +1,8 @@
+#include "vector.h"
+
+#ifdef __aarch64__
+#define JK_LANES 2
+#define JK_TABLE jk_neon
+#define JK_NAME "neon"
+#include "table.h"
+#endif

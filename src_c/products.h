@@ -1,0 +1,178 @@
+/* Products with a panel: plain loops round register tiles that run along the rows.
+ *
+ * Tile sizes reach the inlined tiles as constants, so that their loops unroll and the sums
+ * stay in registers. Sixteen registers hold a 4 x 3 or a 6 x 2 tile with its operands.
+ */
+
+/* The next span to prefetch; once there is none, something that is in cache already. */
+INLINE const char *take(jk_ahead *ahead, const double *cached)
+{
+    return ahead->next < ahead->end ? *ahead->next++ : (const char *)cached;
+}
+
+/* The lower triangle of n x n sums, n <= 4. */
+INLINE void gram_corner(double *out, ptrdiff_t p, const double *left, const double *right,
+                        ptrdiff_t m, int n, jk_ahead *ahead)
+{
+    vec sum[4][4] = {{{0}}};
+    const char *span[4];
+    UNROLL for (int j = 0; j < n; j++) span[j] = take(ahead, left);
+    for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
+        UNROLL for (int j = 0; j < n; j++) {
+            const vec a = load(left + j * JK_STRIDE + i);
+            __builtin_prefetch(span[j] + 8 * i, 0, 2);
+            UNROLL for (int k = 0; k <= j; k++) sum[j][k] += a * load(right + k * JK_STRIDE + i);
+        }
+    }
+    UNROLL for (int j = 0; j < n; j++) add_totals(out + j * p, sum[j], j + 1);
+}
+
+/* 4 x n sums, n <= 3. */
+INLINE void gram_tile(double *out, ptrdiff_t p, const double *left, const double *right,
+                      ptrdiff_t m, int n, jk_ahead *ahead)
+{
+    vec sum[4][3] = {{{0}}};
+    const char *span = take(ahead, left);
+    for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
+        vec b[3];
+        __builtin_prefetch(span + 8 * i, 0, 2);
+        UNROLL for (int k = 0; k < n; k++) b[k] = load(right + k * JK_STRIDE + i);
+        UNROLL for (int j = 0; j < 4; j++) {
+            const vec a = load(left + j * JK_STRIDE + i);
+            UNROLL for (int k = 0; k < n; k++) sum[j][k] += a * b[k];
+        }
+    }
+    UNROLL for (int j = 0; j < 4; j++) add_totals(out + j * p, sum[j], n);
+}
+
+static void gram(double *out, const double *panel, const double *weight, ptrdiff_t p, ptrdiff_t m,
+                 jk_ahead *ahead)
+{
+    double weighted[4 * JK_STRIDE] __attribute__((aligned(64)));
+    /* The odd columns come first, where they have no tiles to their left. */
+    for (ptrdiff_t j = 0, n = (p - 1) % 4 + 1; j < p; j += n, n = 4) {
+        const double *own = panel + j * JK_STRIDE, *left = weight ? weighted : own;
+        double *row = out + j * p;
+        ptrdiff_t k = 0;
+        for (ptrdiff_t c = 0; weight && c < n * JK_STRIDE; c += JK_STRIDE)
+            for (ptrdiff_t i = 0; i < m; i += JK_LANES)
+                store(weighted + c + i, load(own + c + i) * load(weight + i));
+        for (; j - k >= 3 && j - k != 4; k += 3)
+            gram_tile(row + k, p, left, panel + k * JK_STRIDE, m, 3, ahead);
+        for (; j - k >= 2; k += 2)
+            gram_tile(row + k, p, left, panel + k * JK_STRIDE, m, 2, ahead);
+        if (k < j) gram_tile(row + k, p, left, panel + k * JK_STRIDE, m, 1, ahead);
+        switch (n) {
+        case 1: gram_corner(row + j, p, left, own, m, 1, ahead); break;
+        case 2: gram_corner(row + j, p, left, own, m, 2, ahead); break;
+        case 3: gram_corner(row + j, p, left, own, m, 3, ahead); break;
+        default: gram_corner(row + j, p, left, own, m, 4, ahead);
+        }
+    }
+}
+
+/* Columns j to j + n of the product, n <= 6, for two vectors of rows. */
+INLINE void triangular_tile(double *strip, double *norm, const double *lower, ptrdiff_t p,
+                            ptrdiff_t j, int n)
+{
+    vec sum[6][2] = {{{0}}};
+    const double *row = lower + j * p;
+    for (ptrdiff_t k = 0; k < j; k++) {
+        const vec a = load(strip + k * JK_STRIDE), b = load(strip + k * JK_STRIDE + JK_LANES);
+        UNROLL for (int r = 0; r < n; r++) {
+            sum[r][0] += row[r * p + k] * a;
+            sum[r][1] += row[r * p + k] * b;
+        }
+    }
+    strip += j * JK_STRIDE;
+    UNROLL for (int k = 0; k < n; k++) {
+        const vec a = load(strip + k * JK_STRIDE), b = load(strip + k * JK_STRIDE + JK_LANES);
+        UNROLL for (int r = k; r < n; r++) {
+            sum[r][0] += row[r * p + j + k] * a;
+            sum[r][1] += row[r * p + j + k] * b;
+        }
+    }
+    UNROLL for (int half = 0; half < 2; half++) {
+        vec squares = load(norm + half * JK_LANES);
+        UNROLL for (int r = 0; r < n; r++) {
+            store(strip + r * JK_STRIDE + half * JK_LANES, sum[r][half]);
+            squares += sum[r][half] * sum[r][half];
+        }
+        store(norm + half * JK_LANES, squares);
+    }
+}
+
+static void triangular(double *panel, double *norm, const double *lower, ptrdiff_t p, ptrdiff_t m,
+                       jk_ahead *ahead)
+{
+    /* Half is left for the Gram product that follows; too many at once would stall. */
+    const ptrdiff_t half = (ahead->end - ahead->next + 1) / 2, spans = half < 16 ? half : 16;
+    const char *const *span = ahead->next;
+    ahead->next += spans;
+    for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
+        for (ptrdiff_t k = 0; k < spans; k++) {
+            UNROLL for (int line = 0; line < JK_LANES; line += 4)
+                __builtin_prefetch(span[k] + 8 * i + 16 * line, 0, 2);
+        }
+        store(norm + i, splat(0));
+        store(norm + i + JK_LANES, splat(0));
+        /* From the last column back, so that no input is overwritten before its last use. */
+        for (ptrdiff_t j = p - 6; j >= 0; j -= 6)
+            triangular_tile(panel + i, norm + i, lower, p, j, 6);
+        switch (p % 6) {
+        case 1: triangular_tile(panel + i, norm + i, lower, p, 0, 1); break;
+        case 2: triangular_tile(panel + i, norm + i, lower, p, 0, 2); break;
+        case 3: triangular_tile(panel + i, norm + i, lower, p, 0, 3); break;
+        case 4: triangular_tile(panel + i, norm + i, lower, p, 0, 4); break;
+        case 5: triangular_tile(panel + i, norm + i, lower, p, 0, 5); break;
+        default: break;
+        }
+    }
+}
+
+INLINE void combine_tile(double *out, const double *base, const double *strip,
+                         const double *coefficient, ptrdiff_t p, int n)
+{
+    vec sum[8];
+    UNROLL for (int k = 0; k < n; k++) sum[k] = load(base + k * JK_LANES);
+    for (ptrdiff_t j = 0; j < p; j++) {
+        UNROLL for (int k = 0; k < n; k++)
+            sum[k] += coefficient[j] * load(strip + j * JK_STRIDE + k * JK_LANES);
+    }
+    UNROLL for (int k = 0; k < n; k++) store(out + k * JK_LANES, sum[k]);
+}
+
+static void combine(double *out, const double *base, const double *panel,
+                    const double *coefficient, ptrdiff_t p, ptrdiff_t m)
+{
+    ptrdiff_t i = 0;
+    for (; i + 8 * JK_LANES <= m; i += 8 * JK_LANES)
+        combine_tile(out + i, base + i, panel + i, coefficient, p, 8);
+    for (; i < m; i += 2 * JK_LANES) combine_tile(out + i, base + i, panel + i, coefficient, p, 2);
+}
+
+INLINE void project_tile(double *out, const double *panel, const double *value, ptrdiff_t m, int n)
+{
+    vec sum[4] = {{0}}, other[4] = {{0}};
+    for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
+        const vec a = load(value + i), b = load(value + i + JK_LANES);
+        UNROLL for (int j = 0; j < n; j++) {
+            sum[j] += a * load(panel + j * JK_STRIDE + i);
+            other[j] += b * load(panel + j * JK_STRIDE + i + JK_LANES);
+        }
+    }
+    UNROLL for (int j = 0; j < n; j++) sum[j] += other[j];
+    add_totals(out, sum, n);
+}
+
+static void project(double *out, const double *panel, const double *value, ptrdiff_t p, ptrdiff_t m)
+{
+    ptrdiff_t j = 0;
+    for (; j + 4 <= p; j += 4) project_tile(out + j, panel + j * JK_STRIDE, value, m, 4);
+    switch (p - j) {
+    case 1: project_tile(out + j, panel + j * JK_STRIDE, value, m, 1); break;
+    case 2: project_tile(out + j, panel + j * JK_STRIDE, value, m, 2); break;
+    case 3: project_tile(out + j, panel + j * JK_STRIDE, value, m, 3); break;
+    default: break;
+    }
+}

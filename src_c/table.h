@@ -1,0 +1,9 @@
+/* One instruction set's table. The including file defines JK_LANES, JK_TABLE and JK_NAME. */
+#include "lanes.h"
+
+#include "elementary.h"
+#include "pack.h"
+#include "products.h"
+
+const jk_vector JK_TABLE = {JK_NAME, pack,    gram,       triangular,
+                            combine, project, vector_exp, vector_log};

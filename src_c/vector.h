@@ -1,0 +1,69 @@
+/* Vector primitives on one packed panel.
+ *
+ * A panel holds up to JK_PANEL rows of a matrix, transposed: column j starts at
+ * panel + j * JK_STRIDE. The primitives work on whole vectors, so a panel and each
+ * array with one entry a row have room for JK_PANEL entries, and rows from m up to the
+ * next multiple of JK_GRAIN must be finite. Those that enter a sum must be zero.
+ */
+#ifndef JK_VECTOR_H
+#define JK_VECTOR_H
+
+#include <stddef.h>
+
+enum {
+    JK_PANEL = 128,  /* ten columns stay in L1, three hundred in L2 */
+    JK_STRIDE = 136, /* not a power of two, so that columns fall in different cache sets */
+    JK_GRAIN = 16,   /* two of the widest vectors */
+    JK_SPAN = 8 * JK_PANEL
+};
+
+/* A strided matrix of native floats, aligned or not. Strides count bytes. */
+typedef struct {
+    const char *data;
+    const ptrdiff_t *index; /* the rows to read, or NULL for all, in order */
+    ptrdiff_t rows;         /* the length of index, where there is one */
+    ptrdiff_t columns;
+    ptrdiff_t row_stride;
+    ptrdiff_t column_stride;
+    int is_float32;
+} jk_block;
+
+/* Memory that the next panel will read, in spans of JK_SPAN bytes. The products take spans off
+ * this queue and prefetch them between multiplications, so that reading overlaps arithmetic. */
+typedef struct {
+    const char *const *next;
+    const char *const *end;
+} jk_ahead;
+
+typedef struct {
+    const char *name;
+
+    /* panel[j][i] = block[first + i][j] - shift[j] * anchor[i], padded with zeros. */
+    void (*pack)(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
+                 const double *shift, const double *anchor);
+
+    /* out[j][k] += sum_i weight[i] panel[j][i] panel[k][i] for k <= j. weight may be NULL. */
+    void (*gram)(double *out, const double *panel, const double *weight, ptrdiff_t p,
+                 ptrdiff_t m, jk_ahead *ahead);
+
+    /* panel = lower @ panel, and norm[i] = the squared length of the new row i. */
+    void (*triangular)(double *panel, double *norm, const double *lower, ptrdiff_t p,
+                       ptrdiff_t m, jk_ahead *ahead);
+
+    /* out[i] = base[i] + sum_j coefficient[j] panel[j][i]. out may be base. */
+    void (*combine)(double *out, const double *base, const double *panel,
+                    const double *coefficient, ptrdiff_t p, ptrdiff_t m);
+
+    /* out[j] += sum_i panel[j][i] value[i]. */
+    void (*project)(double *out, const double *panel, const double *value, ptrdiff_t p,
+                    ptrdiff_t m);
+
+    /* Elementwise, within 2 ulp, for every float64. out may be x. */
+    void (*exp)(double *out, const double *x, ptrdiff_t m);
+    void (*log)(double *out, const double *x, ptrdiff_t m);
+} jk_vector;
+
+/* The k-th instruction set that this processor runs, slowest first; NULL past the last. */
+const jk_vector *jk_supported(int k);
+
+#endif

@@ -1,0 +1,138 @@
+/* Checks the vector primitives against plain loops, for every table the processor runs.
+ *
+ * It needs no Python, so it also runs cross-compiled under an emulator. The eight-lane table
+ * below is the AVX-512 source built for the baseline: it checks that width on any machine.
+ */
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#define JK_LANES 8
+#define JK_TABLE eight_lanes
+#define JK_NAME "eight-lanes"
+#include "table.h"
+
+enum { MOST = 23, ROWS = 400 };
+
+static int failures;
+static double panel[MOST * JK_STRIDE], before[MOST * JK_STRIDE];
+
+static double draw(void) { return 2. * rand() / RAND_MAX - 1; }
+
+static void expect(const char *what, double got, double want, double tolerance)
+{
+    if (got == want || (isnan(got) && isnan(want))) return;
+    if (isfinite(want) && fabs(got - want) <= tolerance) return;
+    if (failures++ < 10) printf("%s: %.17g instead of %.17g\n", what, got, want);
+}
+
+static void check_pack(const jk_vector *v, int p, int m, int layout, int is_float32, int gathered)
+{
+    const int size = is_float32 ? 4 : 8, first = 5;
+    const int down[] = {p, 1, 2 * p}, across[] = {1, ROWS, 2};
+    /* Exactly as large as needed, and odd in address, for the sanitizers. */
+    const int count = (ROWS - 1) * down[layout] + (p - 1) * across[layout] + 1;
+    char *memory = malloc(count * size + 1), *data = memory + 1;
+    double shift[MOST], anchor[JK_PANEL] = {0};
+    ptrdiff_t index[ROWS];
+    const jk_block block = {data, gathered ? index : NULL, ROWS, p, down[layout] * size,
+                            across[layout] * size, is_float32};
+    for (int k = 0; k < count; k++) {
+        const double twice = k;
+        const float single = k;
+        memcpy(data + k * size, is_float32 ? (const void *)&single : (const void *)&twice, size);
+    }
+    for (int i = 0; i < ROWS; i++) index[i] = gathered ? rand() % ROWS : i;
+    for (int i = 0; i < m; i++) anchor[i] = i % 3;
+    for (int j = 0; j < p; j++) shift[j] = j + 0.5;
+    for (int k = 0; k < MOST * JK_STRIDE; k++) panel[k] = NAN;
+    v->pack(panel, &block, first, m, shift, anchor);
+    for (int j = 0; j < p; j++)
+        for (int i = 0; i < m || i % JK_GRAIN; i++) {
+            const double raw = index[first + i] * down[layout] + j * across[layout];
+            expect("pack", panel[j * JK_STRIDE + i], i < m ? raw - shift[j] * anchor[i] : 0, 0);
+        }
+    free(memory);
+}
+
+static void check_products(const jk_vector *v, int p, int m)
+{
+    double weight[JK_PANEL] = {0}, lower[MOST * MOST], combined[JK_PANEL], norm[JK_PANEL];
+    double plain[MOST * MOST] = {0}, weighted[MOST * MOST] = {0}, projected[MOST] = {0};
+    const char *spans[64];
+    jk_ahead ahead = {spans, spans + 64};
+    for (int k = 0; k < 64; k++) spans[k] = (const char *)before;
+    for (int k = 0; k < MOST * JK_STRIDE; k++) before[k] = panel[k] = k % JK_STRIDE < m ? draw() : 0;
+    for (int k = 0; k < p * p; k++) lower[k] = draw();
+    for (int i = 0; i < m; i++) weight[i] = draw();
+    v->gram(plain, panel, NULL, p, m, &ahead);
+    v->gram(weighted, panel, weight, p, m, &ahead);
+    v->project(projected, panel, weight, p, m);
+    v->combine(combined, weight, panel, lower, p, m);
+    v->triangular(panel, norm, lower, p, m, &ahead);
+    for (int j = 0; j < p; j++) {
+        double dot = 0;
+        for (int i = 0; i < m; i++) dot += before[j * JK_STRIDE + i] * weight[i];
+        expect("project", projected[j], dot, 1e-13);
+        for (int k = 0; k < p; k++) {
+            double a = 0, b = 0;
+            for (int i = 0; i < m && k <= j; i++) {
+                a += before[j * JK_STRIDE + i] * before[k * JK_STRIDE + i];
+                b += before[j * JK_STRIDE + i] * before[k * JK_STRIDE + i] * weight[i];
+            }
+            expect("gram", plain[j * p + k], a, 1e-13);
+            expect("weighted gram", weighted[j * p + k], b, 1e-13);
+        }
+    }
+    for (int i = 0; i < m; i++) {
+        double sum = weight[i], squares = 0;
+        for (int j = 0; j < p; j++) {
+            double z = 0;
+            for (int k = 0; k <= j; k++) z += lower[j * p + k] * before[k * JK_STRIDE + i];
+            expect("triangular", panel[j * JK_STRIDE + i], z, 1e-13);
+            squares += z * z;
+            sum += lower[j] * before[j * JK_STRIDE + i];
+        }
+        expect("norm", norm[i], squares, 1e-13);
+        expect("combine", combined[i], sum, 1e-13);
+    }
+}
+
+static double two_ulp(double x) { return 2 * (nextafter(fabs(x), INFINITY) - fabs(x)); }
+
+static void check_elementary(const jk_vector *v)
+{
+    const double edges[] = {0, -0., 1, -1, INFINITY, -INFINITY, NAN, 709.78, 709.79, -745.1,
+                            -745.2, 5e-324, 1e-310, 1.7e308, -1.7e308, 1 + 1e-15};
+    double x[JK_PANEL], y[JK_PANEL];
+    for (int round = 0; round < 3000; round++) {
+        for (int i = 0; i < JK_PANEL; i++) {
+            const double wide = round % 3 == 0 ? 760 * draw() : exp(740 * draw());
+            x[i] = round == 0 ? edges[i % 16] : round % 3 == 2 ? 2 * draw() : wide;
+        }
+        v->exp(y, x, JK_PANEL);
+        for (int i = 0; i < JK_PANEL; i++) expect("exp", y[i], exp(x[i]), two_ulp(exp(x[i])));
+        v->log(y, x, JK_PANEL);
+        for (int i = 0; i < JK_PANEL; i++) expect("log", y[i], log(x[i]), two_ulp(log(x[i])));
+    }
+}
+
+static void check(const jk_vector *v)
+{
+    const int sizes[] = {1, 2, 3, 7, 8, 15, 16, 17, 33, 65, 127, 128};
+    for (int p = 1; p <= MOST; p++)
+        for (int k = 0; k < 12; k++) {
+            check_products(v, p, sizes[k]);
+            for (int form = 0; form < 12; form++)
+                check_pack(v, p, sizes[k], form % 3, form / 3 % 2, form / 6);
+        }
+    check_elementary(v);
+    printf("checked %s\n", v->name);
+}
+
+int main(void)
+{
+    check(&eight_lanes);
+    for (int k = 0; jk_supported(k); k++) check(jk_supported(k));
+    return failures != 0;
+}
