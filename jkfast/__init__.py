@@ -1,0 +1,34 @@
+"""The jackknife at about the cost of one fit.
+
+`jackknife(model)` gives standard errors, bias corrections and confidence intervals.
+"""
+
+try:
+    import jkfast._kernels.simd as _simd  # noqa: F401
+except ModuleNotFoundError as _error:
+    raise ImportError(
+        f"jkfast's compiled modules are not built in {__path__[0]}. Build them with "
+        "`pip install -e .` in the folder that holds pyproject.toml. If jkfast is installed "
+        "already, start Python from another folder, so that it does not find the source tree first."
+    ) from _error
+
+from jkfast._config import show_config
+from jkfast._errors import ConvergenceError, JackknifeWarning, RankDeficientError
+from jkfast._inference.result import JackknifeResult
+from jkfast._jackknife import jackknife
+from jkfast._models.fit_quality import ResidualVariance, RSquared
+from jkfast._models.ols import OLS
+from jkfast._version import __version__
+
+__all__ = [
+    "OLS",
+    "ConvergenceError",
+    "JackknifeResult",
+    "JackknifeWarning",
+    "RSquared",
+    "RankDeficientError",
+    "ResidualVariance",
+    "__version__",
+    "jackknife",
+    "show_config",
+]

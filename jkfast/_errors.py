@@ -1,0 +1,120 @@
+"""The exceptions, and the checks and phrases that messages share."""
+
+import importlib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+
+class JackknifeWarning(UserWarning):
+    """Some leave-out samples failed, or the jackknife suits the statistic poorly.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import jkfast as jk
+    >>> model = jk.OLS([0, 0, 0, 1], [1.0, 2.0, 4.0, 9.0], intercept=True)
+    >>> with warnings.catch_warnings(action="ignore", category=jk.JackknifeWarning):
+    ...     jk.jackknife(model).standard_error.round(3)
+    array([0.935,   nan])
+    """
+
+
+class RankDeficientError(ValueError):
+    """The data do not determine every parameter. The message names those concerned.
+
+    Examples
+    --------
+    >>> import jkfast as jk
+    >>> try:
+    ...     jk.jackknife(jk.OLS([[1, 2], [2, 4], [3, 6]], [1.0, 3.0, 2.0]))
+    ... except jk.RankDeficientError as error:
+    ...     print(error)
+    X has collinear columns: 'x0', 'x1'. Drop ...
+    """
+
+
+class ConvergenceError(RuntimeError):
+    """An iterative fit found no solution. The message gives the likely cause.
+
+    Examples
+    --------
+    >>> import jkfast as jk
+    >>> issubclass(jk.ConvergenceError, RuntimeError)
+    True
+    """
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "functools"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JackknifeWarning, stacklevel=level)
+
+
+def show(value: object) -> str:
+    """A value as the user would write it."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return str(value)
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def listing(items: Iterable[object], total: int, most: int = 8) -> str:
+    shown = ", ".join(show(item) for item in islice(items, most))
+    return shown if total <= most else f"{shown} and {total - most:,} more"
+
+
+def named(names: Iterable[str], chosen: Iterable[object]) -> str:
+    picked = [name for name, take in zip(names, chosen, strict=True) if take]
+    return listing(picked, len(picked), most=20)
+
+
+def check_choice(argument: str, value: object, valid: Collection[str]) -> None:
+    if not (isinstance(value, str) and value in valid):
+        raise ValueError(
+            f"{argument} must be one of {listing(valid, len(valid))}, not {show(value)}."
+        )
+
+
+def check_flag(argument: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{argument} must be True or False, not {show(value)}.")
+    return bool(value)
+
+
+def check_count(argument: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{argument} must be an integer of at least {least}, not {show(value)}.")
+    return int(value)
+
+
+def check_between(argument: str, value: object, low: float, high: float = math.inf) -> float:
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) and low < float(value) < high
+    ):
+        span = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"{argument} must be a number {span}, not {show(value)}.")
+    return float(value)
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}. Install it with `pip install {package}`, or in a "
+            f'checkout of jkfast with `pip install ".[{extra}]"`.'
+        ) from error

@@ -1,0 +1,1 @@
+"""The result, and the intervals and tests made from it."""

@@ -1,0 +1,41 @@
+"""Confidence intervals."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jkfast._errors import check_between, check_choice
+from jkfast._types import FloatArray
+
+Kind: TypeAlias = Literal["t", "normal"]
+Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
+
+
+class Interval(NamedTuple):
+    low: FloatArray
+    high: FloatArray
+
+
+def critical_value(level: float, alternative: Alternative, df: int | None) -> float:
+    """The upper quantile of t, or of the normal without degrees of freedom."""
+    from scipy import special  # slow to import, and many programs never need it
+
+    check_choice("alternative", alternative, ("two-sided", "less", "greater"))
+    tail = (1 - check_between("level", level, 0, 1)) / (2 if alternative == "two-sided" else 1)
+    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+
+
+def interval(low: FloatArray, high: FloatArray, alternative: Alternative) -> Interval:
+    return Interval(
+        np.full_like(low, -np.inf) if alternative == "less" else low,
+        np.full_like(high, np.inf) if alternative == "greater" else high,
+    )
+
+
+def t_test(estimate: FloatArray, error: FloatArray, df: int) -> tuple[FloatArray, FloatArray]:
+    """Each parameter's t statistic against zero, and its two-sided p-value."""
+    from scipy import special
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = estimate / error
+    return statistic, np.asarray(2 * special.stdtr(df, -abs(statistic)), dtype=np.float64)

@@ -1,0 +1,69 @@
+"""Reeds's (1978) χ² test of linear restrictions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jkfast._errors import named
+from jkfast._rows.field import finite_array
+from jkfast._types import BoolArray, Data, FloatArray
+
+
+class WaldTest(NamedTuple):
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def restrictions(
+    R: Data | None, value: Data, names: tuple[str, ...], lost: BoolArray
+) -> tuple[FloatArray, FloatArray]:
+    matrix = np.eye(len(names)) if R is None else np.atleast_2d(finite_array("R", R))
+    if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
+        raise ValueError(
+            f"R has shape {matrix.shape}, but needs a row for each restriction and "
+            f"{len(names)} columns, one for each parameter."
+        )
+    target = finite_array("value", value)
+    if target.shape not in ((), (1,), (len(matrix),)):
+        raise ValueError(
+            f"value has shape {target.shape}, but needs one number, or one for each of the "
+            f"{len(matrix)} restrictions."
+        )
+    involved = lost & matrix.any(axis=0)
+    if involved.any():
+        raise ValueError(
+            f"The test involves {named(names, involved)}, for which the standard error is NaN. "
+            "Pass an R with zeros in those columns, or use on_failure='drop'."
+        )
+    return matrix, target
+
+
+def wald_test(
+    matrix: FloatArray, excess: FloatArray, covariance_of: Callable[[FloatArray], FloatArray]
+) -> WaldTest:
+    """Test that `excess`, which is matrix @ θ̂ less its hypothetical value, has mean zero."""
+    from scipy import special
+
+    # Nearly collinear estimates, such as an intercept and a timestamp's slope, have a covariance
+    # too ill-conditioned to invert. Each round turns the restrictions closer to uncorrelated.
+    turn = np.eye(len(matrix))
+    for _ in range(3):
+        covariance = covariance_of(turn @ matrix)
+        errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
+        if not errors.all():
+            break
+        values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+        rotation = vectors.T / errors / np.sqrt(np.maximum(values, 1e-13))[:, None]
+        turn = rotation @ turn
+        separate = np.sqrt(np.abs(covariance_of(np.eye(matrix.shape[1])).diagonal()))
+        if (abs(turn) @ abs(matrix) @ separate).max() > 1e12:
+            break  # a combination whose variance is mere rounding
+        if values[0] > 1e-6:
+            statistic = float(np.sum((turn @ excess) ** 2))
+            return WaldTest(statistic, len(matrix), float(special.chdtrc(len(matrix), statistic)))
+    raise ValueError(
+        f"The covariance of the {len(matrix)} restrictions is singular. Remove rows of R that "
+        "repeat others or have no variance, and test no more restrictions than the result's df."
+    )

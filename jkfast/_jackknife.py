@@ -1,0 +1,81 @@
+"""The verb."""
+
+from jkfast._errors import check_choice, check_count, check_flag
+from jkfast._inference.result import JackknifeResult
+from jkfast._methods import failures
+from jkfast._methods.choice import check_request, choose
+from jkfast._methods.replicates import Replicates
+from jkfast._models.base import EquationModel, Model
+from jkfast._rows.runner import Runner
+from jkfast._types import Center, Data, MethodName, OnFailure
+from jkfast._units.each_row import EachRow
+
+
+def jackknife(
+    model: Model,
+    *,
+    method: MethodName = "auto",
+    at: Data | None = None,
+    center: Center = "mean",
+    on_failure: OnFailure = "warn",
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> JackknifeResult:
+    """Fit a model, leave out each unit in turn, and summarise how the estimate moves.
+
+    Parameters
+    ----------
+    model : model
+        What is estimated, such as `OLS`.
+    method : {"auto", "full", "one-step", "linear"}, default "auto"
+        "full" solves every leave-out estimate. "one-step" takes one Newton step for each, and
+        "linear" does so without downdating the Hessian. "auto" is full where that has a closed
+        form, is the only way, or is cheap, and one-step otherwise.
+    at : array_like, shape (p,), optional
+        For the one-step and linear methods: skip the fit and expand at this point. The estimate
+        is then one Newton step from it.
+    center : {"mean", "estimate"}, default "mean"
+        Whether the covariance is taken about the replicates' mean or about the estimate.
+    on_failure : {"warn", "drop", "raise"}, default "warn"
+        What to do about a leave-out sample that is singular or does not converge. "warn" gives
+        NaN for the parameters that it does not determine, and right values for the others.
+        "drop" leaves the unit out and counts only the rest.
+    workers : int, optional
+        The number of threads; by default, the cores this process may use. The result does not
+        depend on it.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears on a terminal or in a notebook,
+        once a pass has taken two seconds, if tqdm is installed.
+
+    Returns
+    -------
+    JackknifeResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jkfast as jk
+    >>> x = np.arange(10.0)
+    >>> r = jk.jackknife(jk.OLS(x, 1 + 2 * x + np.sin(x), intercept=True))
+    >>> r.estimate.round(2), r.standard_error.round(2)
+    (array([1.14, 2.01]), array([0.38, 0.07]))
+    """
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a jkfast model, such as OLS(X, y), not {type(model).__name__}."
+        )
+    check_choice("method", method, ("auto", "full", "one-step", "linear"))
+    check_choice("center", center, ("mean", "estimate"))
+    check_choice("on_failure", on_failure, ("warn", "drop", "raise"))
+    run = Runner(
+        None if workers is None else check_count("workers", workers, 1),
+        None if progress is None else check_flag("progress", progress),
+    )
+    check_request(model, method, at is not None)
+
+    fit = model._fit(run, at) if isinstance(model, EquationModel) else model._fit(run)
+    units = EachRow(fit.rows)
+    kind = choose(fit, units, method, at is not None)
+    replicates, summary = Replicates.compute(kind, fit, units, run, on_failure == "drop")
+    failures.report(summary, units, fit.names, on_failure)
+    return JackknifeResult(replicates, summary, fit.estimate, fit.names, center, on_failure)

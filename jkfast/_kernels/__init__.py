@@ -1,0 +1,1 @@
+"""The loops over rows: typed Cython over C arrays, without the GIL."""

@@ -1,0 +1,95 @@
+"""Loops that write something for every row. Matrices come out in Fortran order."""
+
+from libc.string cimport memcpy
+
+from jkfast._kernels.loss cimport Derivatives, Loss, differentiate
+from jkfast._kernels.panel cimport Panel, Workspace
+from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, current
+from jkfast._kernels.terms cimport Terms
+
+import numpy as np
+
+
+cdef inline void put(double[:, ::1] out, ptrdiff_t j, ptrdiff_t first, const double *values,
+                     ptrdiff_t m) noexcept nogil:
+    memcpy(&out[j, first], values, m * sizeof(double))
+
+
+def unpack(Panel panel not None):
+    """The columns x, y, offset and total weight, as every other loop sees them."""
+    cdef ptrdiff_t j, m, first = 0
+    result = np.empty((panel.p + 3, panel.size))
+    cdef double[:, ::1] out = result
+    with nogil:
+        while first < panel.size:
+            m = panel.load(first)
+            for j in range(panel.p + 2):
+                put(out, j, first, panel.x + j * JK_STRIDE, m)
+            put(out, panel.p + 2, first, panel.total, m)
+            first += m
+    return result.T
+
+
+def multiply(Panel panel not None, const double[:, ::1] matrix not None):
+    """x @ matrix.T, on the calling thread: BLAS would start threads that fight ours."""
+    cdef ptrdiff_t j, m, first = 0
+    if matrix.shape[1] != panel.p:
+        raise ValueError("the matrix does not match the panel's columns")
+    result = np.empty((matrix.shape[0], panel.size))
+    cdef double[:, ::1] out = result
+    cdef double[JK_PANEL] product
+    with nogil:
+        while first < panel.size:
+            m = panel.load(first)
+            for j in range(matrix.shape[0]):
+                panel.vector.combine(product, panel.zeros, panel.x, &matrix[j, 0], panel.p, m)
+                put(out, j, first, product, m)
+            first += m
+    return result.T
+
+
+def row_terms(Terms terms not None, bint with_z=False):
+    """The columns predictor, ρ′, ρ″, |z|², y and total weight, and then z if asked for.
+
+    ρ′ and ρ″ are multiplied by the total weight.
+    """
+    cdef ptrdiff_t j, m, first = 0
+    result = np.empty((6 + terms.p * with_z, terms.size))
+    cdef double[:, ::1] out = result
+    with nogil:
+        while first < terms.size:
+            m = terms.expand(first, terms.panel.total)
+            put(out, 0, first, terms.eta, m)
+            put(out, 1, first, terms.rho.first, m)
+            put(out, 2, first, terms.rho.second, m)
+            put(out, 3, first, terms.norm, m)
+            put(out, 4, first, terms.panel.y, m)
+            put(out, 5, first, terms.panel.total, m)
+            for j in range(terms.p * with_z):
+                put(out, 6 + j, first, terms.z + j * JK_STRIDE, m)
+            first += m
+    return result.T
+
+
+def loss_derivatives(loss, const double[::1] eta not None, const double[::1] y not None):
+    """ρ, ρ′, ρ″ and ρ‴, as four rows."""
+    cdef ptrdiff_t j, m, first = 0, n = eta.shape[0]
+    if y.shape[0] != n:
+        raise ValueError("eta and y differ in length")
+    result = np.empty((4, n))
+    cdef double[:, ::1] out = result
+    cdef Workspace space = Workspace(6)
+    cdef Derivatives rho = [
+        space.column(0), space.column(1), space.column(2), space.column(3), space.column(5)
+    ]
+    cdef Loss chosen
+    chosen.kind, chosen.tuning, chosen.scale = loss
+    with nogil:
+        while first < n:
+            m = min(<ptrdiff_t> JK_PANEL, n - first)
+            memcpy(space.column(4), &eta[first], m * sizeof(double))
+            differentiate(&chosen, current(), space.column(4), &y[first], m, &rho)
+            for j in range(4):
+                put(out, j, first, space.column(j), m)
+            first += m
+    return result

@@ -1,0 +1,71 @@
+"""The small steps that keep a design well conditioned.
+
+They are compiled because a small problem, called in a loop, would spend its time in them.
+"""
+
+from libc.math cimport fabs, isfinite, sqrt
+
+from jkfast._kernels.panel cimport Panel
+from jkfast._kernels.simd cimport JK_STRIDE
+
+import numpy as np
+
+cdef enum:
+    SAMPLE = 31
+
+
+cdef inline void insert(double *ascending, ptrdiff_t count, double value) noexcept nogil:
+    while count and ascending[count - 1] > value:
+        ascending[count] = ascending[count - 1]
+        count -= 1
+    ascending[count] = value
+
+
+def choose_shift(Panel panel not None):
+    """From the first usable rows: how many, the first constant column or -1, and a shift.
+
+    The shift is each column's median, and then y's, in units of the constant column.
+    """
+    cdef ptrdiff_t i, j, m, first = 0, count = 0, anchor = -1, p = panel.p
+    cdef double poison, unit
+    cdef double[:, ::1] sample = np.empty((p + 1, SAMPLE))
+    result = np.zeros(p + 1)
+    cdef double[::1] shift = result
+    while first < panel.size and count < SAMPLE:
+        m = panel.load(first)
+        first += m
+        for i in range(m):
+            poison = 0
+            for j in range(p + 1):
+                poison += 0 * panel.x[j * JK_STRIDE + i]
+            if count < SAMPLE and isfinite(poison) and panel.total[i] > 0:
+                for j in range(p + 1):
+                    insert(&sample[j, 0], count, panel.x[j * JK_STRIDE + i])
+                count += 1
+    for j in range(p if count else 0):
+        unit = sample[j, 0]
+        if unit == sample[j, count - 1] and fabs(unit) > 1e-70:
+            anchor = j
+            for i in range(p + 1):
+                shift[i] = 0 if i == anchor else sample[i, count // 2] / unit
+            break
+    return count, anchor, result
+
+
+def appraise(const double[:, :] gram not None, const double[:, :] whitener not None,
+             const double[::1] shift not None, ptrdiff_t anchor):
+    """The columns' norms, and the largest variance inflation factor after and before the shift."""
+    cdef ptrdiff_t j, k, p = whitener.shape[0]
+    cdef double reach, shifted = 0, raw = 0
+    if not (whitener.shape[1] == p <= min(gram.shape[0], gram.shape[1], shift.shape[0])):
+        raise ValueError("the matrices do not match")
+    result = np.empty(p)
+    cdef double[::1] norms = result
+    cdef double base = sqrt(gram[anchor, anchor]) if 0 <= anchor < p else 0
+    for j in range(p):
+        norms[j], reach = sqrt(gram[j, j]), 0
+        for k in range(j, p):
+            reach += whitener[k, j] * whitener[k, j]
+        shifted = max(shifted, reach * gram[j, j])
+        raw = max(raw, reach * (norms[j] + fabs(shift[j]) * base) ** 2)
+    return result, shifted, raw

@@ -1,0 +1,14 @@
+from jkfast._kernels.terms import Terms
+from jkfast._types import BoolArray, FloatArray, IntArray
+
+def row_moments(
+    terms: Terms, downdate: bool
+) -> tuple[float, FloatArray, FloatArray, list[int]]: ...
+def row_deviations(
+    terms: Terms, downdate: bool, basis: FloatArray
+) -> tuple[FloatArray, FloatArray, BoolArray]: ...
+def group_deviations(
+    terms: Terms,
+    bounds: IntArray,
+    strata: tuple[IntArray, FloatArray, FloatArray, FloatArray, FloatArray] | None = None,
+) -> tuple[FloatArray, BoolArray]: ...

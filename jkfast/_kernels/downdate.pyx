@@ -1,0 +1,191 @@
+"""Leave-out Newton steps by downdating Λ, in coordinates where Λ is the identity."""
+
+from libc.math cimport fabs, sqrt
+from libc.string cimport memcpy, memset
+
+from jkfast._kernels.dense cimport FRAGILE, dot, solve, woodbury
+from jkfast._kernels.panel cimport Panel
+from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, clear_padding, symmetrize
+from jkfast._kernels.sums cimport add_segment
+from jkfast._kernels.terms cimport Terms
+
+import numpy as np
+
+
+cdef ptrdiff_t sherman_morrison(Terms terms, ptrdiff_t m, double *length,
+                                unsigned char *fragile) noexcept nogil:
+    """length[i] = ρ′ᵢ / (1 - hᵢ), so that row i's deviation is length[i] zᵢ.
+
+    This is Miller's (1974) Lemma 3.2, with the hat value hᵢ = ρ″ᵢ |zᵢ|². Fragile rows get zero
+    and a mark. Returns their number.
+    """
+    cdef ptrdiff_t i, marked = 0
+    cdef const double *score = terms.rho.first
+    cdef const double *second = terms.rho.second
+    cdef const double *norm = terms.norm
+    cdef double[JK_PANEL] inverse
+    cdef double squares = 0
+    for i in range(m):
+        inverse[i] = 1 / (1 - second[i] * norm[i])
+        length[i] = score[i] * inverse[i]
+    clear_padding(inverse, m)
+    # One sum screens the panel, which keeps the loop above free of branches.
+    terms.vector.project(&squares, inverse, inverse, 1, m)
+    if not squares * FRAGILE * FRAGILE <= 1:
+        for i in range(m):
+            if not fabs(inverse[i]) * FRAGILE <= 1:
+                length[i], fragile[i] = 0, True
+                marked += 1
+    return marked
+
+
+def row_moments(Terms terms not None, bint downdate):
+    """Over the rows' deviations δ: their number, Σδ and Σδδᵀ; and the fragile rows, left out."""
+    cdef Panel panel = terms.panel
+    cdef ptrdiff_t i, m, marked = 0, first = 0, p = terms.p
+    cdef double count = 0
+    total_array, square_array = np.zeros(p), np.zeros((p, p))
+    cdef double[::1] total = total_array
+    cdef double[:, ::1] square = square_array
+    cdef double[JK_PANEL] length, factor
+    cdef unsigned char[JK_PANEL] marks
+    fragile = []
+    memset(marks, 0, JK_PANEL)
+    with nogil:
+        while first < terms.size:
+            m = terms.expand(first, panel.weight)
+            if downdate:
+                marked = sherman_morrison(terms, m, length, marks)
+            else:
+                memcpy(length, terms.rho.first, m * sizeof(double))
+            count += panel.total_of(panel.copies, m) if panel.weighted else m
+            if marked:
+                with gil:
+                    for i in range(m):
+                        if marks[i]:
+                            fragile.append(first + i)
+                            count -= panel.copies[i]
+                            marks[i] = False
+            for i in range(m):
+                factor[i] = length[i] * panel.copies[i]
+                length[i] *= factor[i]
+            clear_padding(factor, m)
+            clear_padding(length, m)
+            terms.vector.project(&total[0], terms.z, factor, p, m)
+            panel.gram(&square[0, 0], terms.z, length, p, m)
+            first += m
+        symmetrize(&square[0, 0], p)
+    return count, total_array, square_array, fragile
+
+
+def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] basis not None):
+    """Each row's deviation times basis.T, its number of copies, and whether it is fragile."""
+    cdef Panel panel = terms.panel
+    cdef ptrdiff_t i, j, m, first = 0, n = terms.size
+    if basis.shape[1] != terms.p:
+        raise ValueError("the basis does not match the terms")
+    deviations, counts, marks = np.empty((basis.shape[0], n)), np.empty(n), np.zeros(n, dtype=bool)
+    cdef double[:, ::1] out = deviations
+    cdef double[::1] copies = counts
+    cdef unsigned char[::1] fragile = marks.view(np.uint8)
+    cdef double[JK_PANEL] length, direction
+    cdef double *column
+    with nogil:
+        while first < n:
+            m = terms.expand(first, panel.weight)
+            if downdate:
+                sherman_morrison(terms, m, length, &fragile[first])
+            else:
+                memcpy(length, terms.rho.first, m * sizeof(double))
+            memcpy(&copies[first], panel.copies, m * sizeof(double))
+            for j in range(basis.shape[0]):
+                terms.vector.combine(direction, panel.zeros, terms.z, &basis[j, 0], terms.p, m)
+                column = &out[j, first]
+                for i in range(m):
+                    column[i] = direction[i] * length[i]
+            first += m
+    return deviations.T, counts, marks
+
+
+cdef inline void times_matrix(double *out, const double *matrix, const double *vector,
+                              ptrdiff_t p) noexcept nogil:
+    cdef ptrdiff_t j
+    for j in range(p):
+        out[j] = dot(matrix + j * p, vector, p)
+
+
+def group_deviations(Terms terms not None, const ptrdiff_t[::1] bounds not None, strata=None):
+    """The deviation of each run of rows between two bounds, and whether it is fragile.
+
+    A run of m rows is solved in min(m, p) dimensions. `strata` holds each run's stratum, and for
+    each stratum the factor c on its weights and, under those weights, s, Λ and Λ⁻¹.
+    """
+    cdef ptrdiff_t u, i, j, row, stop, kept, first = 0, m = 0, h = 0
+    cdef ptrdiff_t p = terms.p, count = bounds.shape[0] - 1
+    if bounds[0] != 0 or bounds[count] != terms.size:
+        raise ValueError("the bounds must cover the rows")
+    cdef bint small, sound, stratified = strata is not None
+    cdef const ptrdiff_t[::1] stratum = None
+    cdef const double[::1] factors = None
+    cdef const double[:, ::1] scores = None
+    cdef const double[:, :, ::1] hessians = None, inverses = None
+    if stratified:
+        stratum, factors, scores, hessians, inverses = strata
+    result = np.zeros((count, p)), np.zeros(count, dtype=bool)
+    cdef double[:, ::1] out = result[0]
+    cdef unsigned char[::1] fragile = result[1].view(np.uint8)
+    cdef double[:, ::1] work = np.empty((3 if stratified else 2, p * (p + 3)))
+    cdef double *matrix = &work[0, 0]
+    cdef double *rows = &work[1, 0]
+    cdef double *sign = rows + p * p
+    cdef double *solved = &work[2, 0] if stratified else rows
+    cdef double *deviation
+    cdef double entry, score, second, root, factor = 1
+    with nogil:
+        for u in range(count):
+            deviation, row, kept = &out[u, 0], bounds[u], 0
+            small = 3 * (bounds[u + 1] - row) <= 2 * p
+            if stratified:
+                h = stratum[u]
+                factor = factors[h]
+            if not small:
+                memset(matrix, 0, p * p * sizeof(double))
+            while row < bounds[u + 1]:
+                if row == first + m:
+                    first = row
+                    m = terms.expand(first, terms.panel.total)
+                stop = min(bounds[u + 1], first + m)
+                if small:
+                    for i in range(row - first, stop - first):
+                        score, second = terms.rho.first[i], terms.rho.second[i]
+                        root, sign[kept] = sqrt(factor * fabs(second)), -1 if second < 0 else 1
+                        for j in range(p):
+                            entry = terms.z[j * JK_STRIDE + i]
+                            deviation[j] += score * entry
+                            rows[kept * p + j] = root * entry
+                        kept += 1
+                else:
+                    add_segment(terms, row - first, stop - first, deviation, matrix)
+                row = stop
+
+            if stratified:
+                for j in range(p):
+                    deviation[j] = factor * deviation[j] - scores[h, j]
+            if small and stratified:
+                memcpy(matrix, deviation, p * sizeof(double))
+                times_matrix(deviation, &inverses[h, 0, 0], matrix, p)
+                for i in range(kept):
+                    times_matrix(solved + i * p, &inverses[h, 0, 0], rows + i * p, p)
+            if small:
+                sound = woodbury(deviation, rows, solved, sign, kept, p, matrix)
+            else:
+                for i in range(p):
+                    for j in range(i + 1):
+                        entry = hessians[h, i, j] if stratified else i == j
+                        matrix[i * p + j] = entry - factor * matrix[i * p + j]
+                symmetrize(matrix, p)
+                sound = solve(matrix, deviation, rows, p)
+            if not sound:
+                memset(deviation, 0, p * sizeof(double))
+                fragile[u] = True
+    return result

@@ -1,0 +1,11 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jkfast._types import IntArray
+
+def survey(keys: NDArray[np.signedinteger[Any]]) -> tuple[int, int, bool]: ...
+def counting_sort(
+    keys: NDArray[np.signedinteger[Any]], low: int, span: int
+) -> tuple[IntArray, IntArray]: ...

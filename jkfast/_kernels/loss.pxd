@@ -1,0 +1,36 @@
+from jkfast._kernels.simd cimport jk_vector
+
+
+cpdef enum Kind:
+    # Functions of the residual alone.
+    SQUARED
+    HUBER
+    BISQUARE
+    POWER
+    # Negative log-likelihoods, less the terms without the predictor.
+    LOGIT
+    PROBIT
+    CLOGLOG
+    POISSON
+    GAMMA_LOG
+    GAMMA_INVERSE
+    GAUSSIAN_LOG
+
+
+ctypedef struct Loss:
+    Kind kind
+    double tuning
+    double scale
+
+
+# Arrays of one entry a row. `value` and `third` are filled only where they are not NULL.
+ctypedef struct Derivatives:
+    double *value
+    double *first
+    double *second
+    double *third
+    double *scratch
+
+
+cdef void differentiate(const Loss *loss, const jk_vector *vector, const double *eta,
+                        const double *y, ptrdiff_t m, Derivatives *out) noexcept nogil

@@ -1,0 +1,208 @@
+"""Reading rows, a panel at a time.
+
+This is the one place that handles strides, float32, gathered rows, the intercept, shifts,
+weights and absent rows, so no other loop needs to and the caller's arrays are never copied.
+"""
+
+cimport cython
+from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
+from libc.math cimport isinf, isnan
+from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy
+
+from jkfast._kernels.simd cimport JK_PANEL, JK_SPAN, JK_STRIDE, clear_padding, current
+
+
+@cython.final
+cdef class Workspace:
+    """Zeroed memory for some panel columns, aligned to a cache line."""
+
+    def __cinit__(self, ptrdiff_t columns):
+        self.memory = calloc(columns * JK_STRIDE + 8, sizeof(double))
+        if self.memory == NULL:
+            raise MemoryError()
+        self.data = <double *> ((<size_t> self.memory + 63) & ~<size_t> 63)
+
+    def __dealloc__(self):
+        free(self.memory)
+
+    cdef double *column(self, ptrdiff_t j) noexcept nogil:
+        return self.data + j * JK_STRIDE
+
+
+@cython.final
+cdef class Panel:
+    """A reader of `size` rows.
+
+    Each source is a 2-D array of native float32 or float64, with the rows to read or None.
+    Column j is read as x[j] - shift[j] * x[anchor], and y likewise with the last shift. That is
+    a change of basis whether or not the anchor is constant. A negative anchor stands for ones.
+    With `single`, a row counts once whatever its number of copies.
+    """
+
+    def __cinit__(self, ptrdiff_t size, x, y=None, offset=None, weights=None, copies=None, *,
+                  bint intercept=False, ptrdiff_t anchor=-1, shift=None, bint omit=False,
+                  bint single=False):
+        cdef ptrdiff_t i
+        cdef jk_block *block
+        self.size, self.intercept, self.omit, self.single = size, intercept, omit, single
+        self.vector, self.owners = current(), []
+        self.blocks = <jk_block *> calloc(len(x) + 1, sizeof(jk_block))
+        if self.blocks == NULL:
+            raise MemoryError()
+        self.n_blocks, self.p = len(x), intercept
+        for i in range(self.n_blocks):
+            block = self.blocks + i
+            self.describe(block, x[i])
+            if self.p <= anchor < self.p + block.columns:
+                self.anchor_block = block[0]
+                self.anchor_block.data += (anchor - self.p) * block.column_stride
+                self.anchor_block.columns = 1
+            self.p += block.columns
+        self.describe(&self.y_block, y)
+        self.describe(&self.offset_block, offset)
+        self.describe(&self.weight_block, weights)
+        self.describe(&self.copies_block, copies)
+        self.weighted = omit or weights is not None or copies is not None
+        self.shift = memoryview(bytes(8 * self.p + 8)).cast("d") if shift is None else shift
+        if self.shift.shape[0] != self.p + 1:
+            raise ValueError("shift needs one entry for each column and one for y")
+
+        self.room = 2 * self.p + 8
+        self.spans = <const char **> calloc(self.room, sizeof(char *))
+        if self.spans == NULL:
+            raise MemoryError()
+        self.space = Workspace(self.p + 8 + (self.p + 2) // JK_STRIDE)
+        self.x, self.y = self.space.column(0), self.space.column(self.p)
+        self.offset, self.anchor = self.space.column(self.p + 1), self.space.column(self.p + 2)
+        self.weight, self.copies = self.space.column(self.p + 3), self.space.column(self.p + 4)
+        self.total, self.ones = self.space.column(self.p + 5), self.space.column(self.p + 6)
+        self.zeros = self.space.column(self.p + 7)
+        for i in range(JK_PANEL):
+            self.anchor[i] = self.weight[i] = self.copies[i] = self.total[i] = self.ones[i] = 1
+
+    def __dealloc__(self):
+        free(self.blocks)
+        free(self.spans)
+
+    cdef int describe(self, jk_block *block, object source) except -1:
+        cdef Py_buffer view
+        cdef const ptrdiff_t[::1] index
+        if source is None:
+            return 0
+        array, rows = source
+        if array.ndim != 2 or array.dtype.char not in "fd" or not array.dtype.isnative:
+            raise TypeError("a source must be a matrix of native float32 or float64")
+        if len(array if rows is None else rows) != self.size:
+            raise ValueError("a source has the wrong number of rows")
+        self.owners.append(source)
+        PyObject_GetBuffer(array, &view, PyBUF_RECORDS_RO)
+        block.data, block.is_float32 = <const char *> view.buf, view.itemsize == 4
+        block.rows, block.columns = self.size, view.shape[1]
+        block.row_stride, block.column_stride = view.strides[0], view.strides[1]
+        PyBuffer_Release(&view)
+        if rows is not None and self.size:
+            index = rows
+            block.index = &index[0]
+        return 0
+
+    cdef ptrdiff_t load(self, ptrdiff_t first) noexcept nogil:
+        """Read the panel that starts at row `first`, and return its number of rows."""
+        cdef ptrdiff_t k, j = self.intercept, m = min(<ptrdiff_t> JK_PANEL, self.size - first)
+        if self.anchor_block.columns:
+            self.vector.pack(self.anchor, &self.anchor_block, first, m, self.zeros, self.ones)
+        if self.intercept:
+            memcpy(self.x, self.ones, m * sizeof(double))
+            clear_padding(self.x, m)
+        for k in range(self.n_blocks):
+            self.vector.pack(self.x + j * JK_STRIDE, self.blocks + k, first, m,
+                             &self.shift[j], self.anchor)
+            j += self.blocks[k].columns
+        if self.y_block.columns:
+            self.vector.pack(self.y, &self.y_block, first, m, &self.shift[j], self.anchor)
+        if self.offset_block.columns:
+            self.vector.pack(self.offset, &self.offset_block, first, m, self.zeros, self.ones)
+        if self.weighted:
+            self.weigh(first, m)
+        self.ahead.next = self.ahead.end = self.spans
+        if first + 2 * JK_PANEL <= self.size:
+            for k in range(self.n_blocks):
+                self.look_ahead(self.blocks + k, first + JK_PANEL)
+            self.look_ahead(&self.y_block, first + JK_PANEL)
+            self.look_ahead(&self.offset_block, first + JK_PANEL)
+            self.look_ahead(&self.weight_block, first + JK_PANEL)
+            self.look_ahead(&self.copies_block, first + JK_PANEL)
+        return m
+
+    cdef void look_ahead(self, const jk_block *block, ptrdiff_t first) noexcept nogil:
+        """Queue the memory of a block's next panel, if it lies in rows or in columns."""
+        cdef ptrdiff_t k, count = 0, step = JK_SPAN
+        cdef const char **end = <const char **> self.ahead.end
+        if block.index != NULL or block.row_stride <= 0:
+            return
+        if block.row_stride <= 8:
+            count, step = block.columns, block.column_stride
+        elif block.row_stride <= 16 * block.columns:
+            count = (block.row_stride * JK_PANEL + JK_SPAN - 1) // JK_SPAN
+        count = min(count, self.spans + self.room - end)
+        for k in range(count):
+            end[k] = block.data + first * block.row_stride + k * step
+        self.ahead.end = end + count
+
+    cdef void gram(self, double *out, const double *columns, const double *weight, ptrdiff_t p,
+                   ptrdiff_t m) noexcept nogil:
+        self.vector.gram(out, columns, weight, p, m, &self.ahead)
+
+    cdef void weigh(self, ptrdiff_t first, ptrdiff_t m) noexcept nogil:
+        """Read the weights, and blank each absent row, which may hold anything."""
+        cdef ptrdiff_t i, j
+        cdef double *weight = self.weight
+        cdef double *copies = self.copies
+        cdef double *total = self.total
+        cdef double *poison = total
+        if self.weight_block.columns:
+            self.vector.pack(weight, &self.weight_block, first, m, self.zeros, self.ones)
+        else:
+            memcpy(weight, self.ones, m * sizeof(double))
+        if self.copies_block.columns:
+            self.vector.pack(copies, &self.copies_block, first, m, self.zeros, self.ones)
+        else:
+            memcpy(copies, self.ones, m * sizeof(double))
+        if self.omit:
+            # Zero times a row is NaN just where the row is not finite.
+            self.vector.combine(poison, self.zeros, weight, self.zeros, 2, m)
+            self.vector.combine(poison, poison, self.x, self.zeros, self.p + 2, m)
+            for i in range(m):
+                if isnan(poison[i]) and self.incomplete(i):
+                    weight[i] = 0
+        for i in range(m):
+            if weight[i] == 0 or copies[i] == 0:
+                weight[i] = copies[i] = 0
+                for j in range(self.p + 2):
+                    self.x[j * JK_STRIDE + i] = 0
+            elif self.single:
+                copies[i] = 1
+        for i in range(m):
+            total[i] = weight[i] * copies[i]
+        clear_padding(total, m)
+
+    cdef bint incomplete(self, ptrdiff_t i) noexcept nogil:
+        """Whether the row holds a NaN. An infinity is an error, not a missing value."""
+        cdef ptrdiff_t j
+        if isinf(self.anchor[i]):
+            return False
+        for j in range(self.p + 2):
+            if isnan(self.x[j * JK_STRIDE + i]):
+                return True
+        return isnan(self.weight[i]) or isnan(self.copies[i])
+
+    cdef double total_of(self, const double *values, ptrdiff_t m) noexcept nogil:
+        """The sum of one value a row."""
+        cdef double result = 0
+        cdef ptrdiff_t i
+        if m == JK_PANEL:
+            self.vector.project(&result, values, self.ones, 1, m)
+        else:
+            for i in range(m):
+                result += values[i]
+        return result

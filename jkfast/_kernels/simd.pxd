@@ -1,0 +1,55 @@
+cdef extern from "vector.h" nogil:
+    enum:
+        JK_PANEL
+        JK_STRIDE
+        JK_GRAIN
+        JK_SPAN
+
+    ctypedef struct jk_block:
+        const char *data
+        const ptrdiff_t *index
+        ptrdiff_t rows
+        ptrdiff_t columns
+        ptrdiff_t row_stride
+        ptrdiff_t column_stride
+        int is_float32
+
+    ctypedef struct jk_ahead:
+        const char **next
+        const char **end
+
+    ctypedef struct jk_vector:
+        const char *name
+        void (*pack)(double *, const jk_block *, ptrdiff_t, ptrdiff_t,
+                     const double *, const double *) noexcept nogil
+        void (*gram)(double *, const double *, const double *,
+                     ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
+        void (*triangular)(double *, double *, const double *,
+                           ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
+        void (*combine)(double *, const double *, const double *, const double *,
+                        ptrdiff_t, ptrdiff_t) noexcept nogil
+        void (*project)(double *, const double *, const double *,
+                        ptrdiff_t, ptrdiff_t) noexcept nogil
+        void (*exp)(double *, const double *, ptrdiff_t) noexcept nogil
+        void (*log)(double *, const double *, ptrdiff_t) noexcept nogil
+
+
+cdef const jk_vector *current() noexcept nogil
+
+
+cdef inline ptrdiff_t padded(ptrdiff_t m) noexcept nogil:
+    return (m + JK_GRAIN - 1) // JK_GRAIN * JK_GRAIN
+
+
+cdef inline void clear_padding(double *values, ptrdiff_t m) noexcept nogil:
+    cdef ptrdiff_t i
+    for i in range(m, padded(m)):
+        values[i] = 0
+
+
+cdef inline void symmetrize(double *matrix, ptrdiff_t p) noexcept nogil:
+    """Copy the lower triangle, which is all that `gram` fills, to the upper."""
+    cdef ptrdiff_t j, k
+    for j in range(p):
+        for k in range(j):
+            matrix[k * p + j] = matrix[j * p + k]

@@ -1,0 +1,26 @@
+from jkfast._kernels.loss cimport Derivatives, Loss
+from jkfast._kernels.panel cimport Panel, Workspace
+from jkfast._kernels.simd cimport jk_vector
+
+
+cdef class Terms:
+    cdef readonly Panel panel
+    cdef readonly ptrdiff_t size, p
+    cdef const jk_vector *vector
+    cdef Loss loss
+    cdef Workspace space
+    cdef const double[::1] origin, step
+    cdef const double[:, ::1] whitener
+    cdef bint whitened, stepped
+
+    # The rows last placed.
+    cdef double *z
+    cdef double *norm  # of z, squared
+    cdef double *eta
+    cdef double *scratch
+    cdef Derivatives rho
+
+    cdef void want(self, bint value, bint third) noexcept nogil
+    cdef ptrdiff_t place(self, ptrdiff_t first) noexcept nogil
+    cdef void evaluate(self, const double *eta, const double *weight, ptrdiff_t m) noexcept nogil
+    cdef ptrdiff_t expand(self, ptrdiff_t first, const double *weight) noexcept nogil

@@ -1,0 +1,16 @@
+from jkfast._kernels.loss import Kind
+from jkfast._kernels.panel import Panel
+from jkfast._types import FloatArray
+
+class Terms:
+    panel: Panel
+    size: int
+    p: int
+    def __init__(
+        self,
+        panel: Panel,
+        loss: tuple[Kind, float, float],
+        origin: FloatArray,
+        whitener: FloatArray | None = None,
+        step: FloatArray | None = None,
+    ) -> None: ...

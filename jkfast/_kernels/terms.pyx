@@ -1,0 +1,93 @@
+"""The terms ψᵢ = ρ′ᵢ zᵢ and Ψᵢ = ρ″ᵢ zᵢ zᵢᵀ of a model with a linear predictor."""
+
+cimport cython
+from libc.string cimport memcpy
+
+from jkfast._kernels.loss cimport POWER, SQUARED, differentiate
+from jkfast._kernels.simd cimport JK_PANEL, clear_padding
+
+
+cdef inline void multiply(double *values, const double *weight, ptrdiff_t m) noexcept nogil:
+    cdef ptrdiff_t i
+    if values == NULL:
+        return
+    if weight != NULL:
+        # A row of weight zero may lie outside the loss's domain.
+        for i in range(m):
+            values[i] = values[i] * weight[i] if weight[i] != 0 else 0.0
+    clear_padding(values, m)
+
+
+@cython.final
+cdef class Terms:
+    """A panel's rows under a loss, with the predictor at the coefficients `origin`.
+
+    z is `whitener @ x`, or x itself. With `step`, ψᵢ is carried linearly that far along z,
+    which is how a Newton step from the origin enters every leave-out formula.
+    """
+
+    def __cinit__(self, Panel panel not None, loss, const double[::1] origin not None,
+                  const double[:, ::1] whitener=None, const double[::1] step=None):
+        self.panel, self.size, self.p, self.vector = panel, panel.size, panel.p, panel.vector
+        self.loss.kind, self.loss.tuning, self.loss.scale = loss
+        self.origin, self.whitener, self.step = origin, whitener, step
+        self.whitened, self.stepped = whitener is not None, step is not None
+        if (
+            origin.shape[0] != self.p
+            or (self.stepped and step.shape[0] != self.p)
+            or (self.whitened and not whitener.shape[0] == whitener.shape[1] == self.p)
+        ):
+            raise ValueError("the coefficients do not match the panel's columns")
+        self.space = Workspace(7)
+        self.z, self.norm, self.eta = panel.x, self.space.column(0), self.space.column(1)
+        self.scratch = self.rho.scratch = self.space.column(2)
+        self.rho.first, self.rho.second = self.space.column(3), self.space.column(4)
+        memcpy(self.rho.second, panel.ones, JK_PANEL * sizeof(double))
+
+    cdef void want(self, bint value, bint third) noexcept nogil:
+        self.rho.value = self.space.column(5) if value else NULL
+        self.rho.third = self.space.column(6) if third else NULL
+
+    cdef ptrdiff_t place(self, ptrdiff_t first) noexcept nogil:
+        """Load a panel, compute its predictor and its z, and return its number of rows."""
+        cdef ptrdiff_t i, m = self.panel.load(first)
+        cdef double *eta = self.eta
+        cdef const double *base = self.panel.offset
+        cdef const double *y = self.panel.y
+        if self.loss.kind <= POWER:
+            for i in range(m):
+                eta[i] = base[i] - y[i]
+            base = eta
+        self.vector.combine(eta, base, self.z, &self.origin[0], self.p, m)
+        clear_padding(eta, m)
+        if self.whitened:
+            self.vector.triangular(self.z, self.norm, &self.whitener[0, 0], self.p, m,
+                                   &self.panel.ahead)
+        return m
+
+    cdef void evaluate(self, const double *eta, const double *weight, ptrdiff_t m) noexcept nogil:
+        """Fill `rho` at the predictor `eta`, times `weight` unless that is NULL."""
+        differentiate(&self.loss, self.vector, eta, self.panel.y, m, &self.rho)
+        multiply(self.rho.value, weight, m)
+        multiply(self.rho.first, weight, m)
+        multiply(self.rho.second, weight, m)
+        multiply(self.rho.third, weight, m)
+
+    cdef ptrdiff_t expand(self, ptrdiff_t first, const double *weight) noexcept nogil:
+        """Place a panel and evaluate it. `weight` is the panel's `weight` or its `total`."""
+        cdef ptrdiff_t i, m = self.place(first)
+        cdef double *score = self.rho.first
+        cdef const double *second = self.rho.second
+        cdef double *along = self.scratch
+        if self.panel.weighted:
+            self.evaluate(self.eta, weight, m)
+        elif self.loss.kind == SQUARED:
+            # Ordinary least squares: ρ′ is the predictor, and ρ″ stays one.
+            memcpy(score, self.eta, JK_PANEL * sizeof(double))
+        else:
+            self.evaluate(self.eta, NULL, m)
+        if self.stepped:
+            self.vector.combine(along, self.panel.zeros, self.z, &self.step[0], self.p, m)
+            for i in range(m):
+                score[i] += second[i] * along[i]
+        return m

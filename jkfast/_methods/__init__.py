@@ -1,0 +1,1 @@
+"""The full, one-step and linear jackknife, and the choice among them."""

@@ -1,0 +1,63 @@
+"""What every method does."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from jkfast._methods.block import Block
+from jkfast._methods.moments import Tally
+from jkfast._models.base import Fit, Refit
+from jkfast._rows.runner import Runner
+from jkfast._types import BoolArray, FloatArray
+from jkfast._units.units import Batch, Units
+
+F = TypeVar("F", bound=Fit)
+
+
+class Pending(NamedTuple):
+    """Units that need passes of their own, with their deviations so far.
+
+    `null` has, for each unit that looks singular, the working directions that it seems to lose.
+    """
+
+    block: Block
+    null: dict[int, FloatArray]
+
+
+class Method(ABC, Generic[F]):
+    """The means to compute deviations during one pass.
+
+    Most come from the unit's own rows. The rest are pending, and are resolved after the pass.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, fit: F, units: Units, run: Runner) -> None:
+        self.fit, self.units, self.run = fit, units, run
+        self.width, self.length = fit.width, len(fit.names)
+
+    @abstractmethod
+    def block(self, batch: Batch) -> tuple[Block, BoolArray]:
+        """A deviation for each entry of the batch, and which are pending."""
+
+    @abstractmethod
+    def resolve(self, pending: Pending) -> list[Refit]: ...
+
+    def defer(self, batch: Batch, block: Block) -> Pending:
+        """Note what `resolve` will need of these units, while their rows are at hand."""
+        return Pending(block, {})
+
+    def survey(self, batch: Batch, factors: FloatArray | None) -> tuple[Tally, list[Pending]]:
+        """The first pass's task: the moments of the units that are not pending, and the rest."""
+        block, pending = self.block(batch)
+        deferred = []
+        if pending.any():
+            waiting = block.select(pending).present()
+            deferred = [self.defer(batch, waiting)] if len(waiting) else []
+            block = block.select(np.logical_not(pending))
+        return Tally.of(block.present(), factors, drop=False), deferred
+
+    def finish(self, tally: Tally) -> Tally | None:
+        """The first pass's sum in parameters; None if it must be made again from the blocks."""
+        return tally

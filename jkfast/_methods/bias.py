@@ -1,0 +1,41 @@
+"""The jackknife's estimate of bias, for methods that approximate the replicates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jkfast._methods.moments import Summary
+from jkfast._methods.one_step import OneStep
+from jkfast._methods.replicates import Replicates
+from jkfast._models.base import EquationFit
+from jkfast._types import FloatArray
+
+
+def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray, Summary]:
+    """The bias, and the summary that it was taken from.
+
+    One Newton step misses a term of order 1/n² in each replicate, and n of them make up the
+    bias's own order. That term is -½ Λ⁻¹ Σ ∂²ψ[δδᵀ], which needs only the deviations' covariance.
+    """
+    fit, kind = replicates.fit, replicates.kind
+    if kind.name == "full" or not isinstance(fit, EquationFit):
+        return summary.drift, summary
+    replicates.check_unchanged()
+    mappings = replicates.mappings
+    if kind.name == "linear":
+        plain, own = Replicates.compute(
+            OneStep, fit, replicates.units, replicates.run, replicates.drop
+        )
+        summary = replace(plain, mappings=mappings).summary() if mappings else own
+    else:
+        plain = replace(replicates, mappings=())
+        own = plain.summary() if mappings else summary
+    if fit.exact:
+        return summary.drift, summary
+    covariance = plain.covariance_of(
+        np.asarray(np.linalg.inv(fit.basis), dtype=np.float64), own.about_estimate, "estimate"
+    )
+    missed = fit.basis @ fit.curvature(covariance, replicates.run) / -2
+    for mapping in mappings:
+        missed = mapping.derivative(missed)
+    return summary.drift + missed, summary

@@ -1,0 +1,143 @@
+"""Shao's (1992) one-step jackknife, his (1.3), and the linear one that skips its downdate."""
+
+from functools import partial
+
+import numpy as np
+
+from jkfast._kernels import by_row, dense, downdate
+from jkfast._methods.base import Method, Pending
+from jkfast._methods.block import Block
+from jkfast._methods.moments import Tally, cancelled
+from jkfast._models.base import Cause, EquationFit, Refit
+from jkfast._models.linear_fit import LinearFit
+from jkfast._rows.matrices import multiply
+from jkfast._rows.runner import Runner
+from jkfast._types import BoolArray, FloatArray, IntArray
+from jkfast._units.units import Batch, Summand, Units
+
+
+class OneStep(Method[EquationFit]):
+    name = "one-step"
+    downdates = True
+
+    def __init__(self, fit: EquationFit, units: Units, run: Runner) -> None:
+        super().__init__(fit, units, run)
+        p = len(fit.names)
+        self.linear = fit if isinstance(fit, LinearFit) else None
+        length = p + p * p * self.downdates
+        summand = Summand(partial(fit.sums, hessian=self.downdates), length, self.width)
+        self.changes = units.changes(summand, run)
+        if self.linear is None:
+            self.length = length
+        # Rows of a linear predictor go from X to the moments in one loop.
+        self.by_row = self.linear if units.by_row else None
+
+    def moves(self, batch: Batch) -> tuple[FloatArray, BoolArray]:
+        """The working deviations, and which are fragile."""
+        p = len(self.fit.names)
+        if self.by_row:
+            terms = self.by_row.terms(batch.chunk, self.downdates)
+            moves, _, fragile = downdate.row_deviations(terms, self.downdates, np.eye(p))
+            return moves, fragile
+        changes = self.changes(batch)
+        if not self.downdates:
+            return -changes, np.zeros(batch.size, dtype=bool)
+        return dense.solve_each(changes[:, p:].reshape(-1, p, p), changes[:, :p], 1)
+
+    def block(self, batch: Batch) -> tuple[Block, BoolArray]:
+        if self.by_row:
+            terms = self.by_row.terms(batch.chunk, self.downdates)
+            found, counts, fragile = downdate.row_deviations(terms, self.downdates, self.fit.basis)
+            return Block.of(batch, found, counts if self.fit.rows.weighted else None), fragile
+        moves, fragile = self.moves(batch)
+        return Block.of(batch, multiply(moves, self.fit.basis), batch.counts()), fragile
+
+    def survey(self, batch: Batch, factors: FloatArray | None) -> tuple[Tally, list[Pending]]:
+        if not self.by_row:
+            return super().survey(batch, factors)
+        terms = self.by_row.terms(batch.chunk, self.downdates)
+        count, total, square, fragile = downdate.row_moments(terms, self.downdates)
+        mean = total / (count or 1)
+        tally = Tally.of_sums(count, mean, square - mean[:, None] * total)
+        if not fragile:
+            return tally, []
+        counts = batch.counts()
+        block = Block(
+            np.array(fragile) + batch.first,
+            np.zeros((len(fragile), len(mean))),
+            None if counts is None else counts[fragile],
+        )
+        return tally, [self.defer(batch, block)]
+
+    def finish(self, tally: Tally) -> Tally | None:
+        if not self.by_row:
+            return tally
+        basis = self.fit.basis
+        scatter = basis.dot(tally.scatter).dot(basis.T)
+        # A parameter far steadier than the others is lost when their shares of it cancel.
+        if cancelled(scatter, basis, tally.scatter):
+            return None
+        parts = [(strata, counts, means.dot(basis.T)) for strata, counts, means in tally.parts]
+        return Tally((scatter + scatter.T) * 0.5, parts, [])
+
+    def defer(self, batch: Batch, block: Block) -> Pending:
+        """Solve each unit that looks exactly singular in the directions that it keeps."""
+        null = {}
+        for place, number in enumerate(block.numbers.tolist() if self.linear else ()):
+            span, matrix, score = self._equations(batch.only(number - batch.first))
+            values, vectors = np.linalg.eigh(matrix)
+            flat = abs(values) < 10 * dense.THRESHOLD
+            if flat.any() and abs(values[flat]).max() < 1e-8:
+                move = vectors[:, ~flat] @ (score @ vectors[:, ~flat] / values[~flat])
+                block.deviations[place] = self.fit.basis @ (span @ -move)
+                null[number] = span @ vectors[:, flat]
+        return Pending(block, null)
+
+    def _equations(self, unit: Batch) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """An orthonormal span for one unit's deviation, and Λ and s without the unit, in it."""
+        p = len(self.fit.names)
+        if self.linear and unit.stratum is None and 0 < unit.chunk.size < p:
+            terms = by_row.row_terms(self.linear.terms(unit.removed()), with_z=True)
+            span, z = np.linalg.qr(terms[:, 6:].T)
+            return span, np.eye(len(z)) - (z * terms[:, 2]) @ z.T, -z @ terms[:, 1]
+        change = self.changes(unit)[0]
+        return np.eye(p), np.eye(p) + change[p:].reshape(p, p), change[:p]
+
+    def resolve(self, pending: Pending) -> list[Refit]:
+        block = pending.block
+        certain = self._certainly_singular(pending)
+        return [
+            Refit(deviation, certain[number], Cause.SINGULAR)
+            if number in certain
+            else self.fit.step(self.units.factors(np.array([number])), self.run)
+            for number, deviation in zip(block.numbers.tolist(), block.deviations, strict=True)
+        ]
+
+    def _certainly_singular(self, pending: Pending) -> dict[int, BoolArray]:
+        """What is lost by each unit that one pass, shared among them all, proves singular."""
+        if not (self.linear and pending.null):
+            return {}
+        fit, numbers = self.linear, np.array(list(pending.null))
+        owner: IntArray = np.repeat(
+            np.arange(len(numbers)), [null.shape[1] for null in pending.null.values()]
+        )
+        null = fit.denoised(np.hstack(list(pending.null.values())), fit.whitener)
+        proven = fit.annihilated(null, owner, self.units.factors(numbers), self.run)
+        return {
+            number: fit.design.undetermined(null[:, owner == k])
+            for k, number in enumerate(pending.null)
+            if proven[owner == k].all()
+        }
+
+
+class Linear(OneStep):
+    """Fox, Hinkley and Larntz's linear jackknife, which is also the infinitesimal one."""
+
+    name = "linear"
+    downdates = False
+
+
+class Exact(OneStep):
+    """For linear equations, one step is the full jackknife."""
+
+    name = "full"

@@ -1,0 +1,126 @@
+"""All the replicates of one jackknife, as a recipe that any later pass can run again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jkfast._methods.base import Method, Pending
+from jkfast._methods.block import Block
+from jkfast._methods.mapping import LinearMapping, Mapping
+from jkfast._methods.moments import Summary, Tally, cancelled
+from jkfast._models.base import Fit
+from jkfast._rows.runner import Runner, add
+from jkfast._types import AnyArray, FloatArray
+from jkfast._units.units import Batch, Units
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Replicates:
+    """`repairs` keeps the units that took passes of their own; the rest are recomputed."""
+
+    kind: type[Method[Any]]
+    fit: Fit
+    units: Units
+    run: Runner
+    drop: bool
+    fingerprint: int
+    repairs: Block | None = None
+    mappings: tuple[Mapping, ...] = ()
+
+    @classmethod
+    def compute(
+        cls, kind: type[Method[Any]], fit: Fit, units: Units, run: Runner, drop: bool
+    ) -> tuple["Replicates", Summary]:
+        replicates = cls(kind, fit, units, run, drop, fit.rows.fingerprint())
+        headline = replace(run, headline=True) if run.progress else run
+        method, factors = kind(fit, units, headline), replicates._factors(None)
+        surveyed, pending = units.reduce(
+            lambda batch: method.survey(batch, factors), headline, method.width, method.length
+        )
+        tally = method.finish(surveyed)
+        if pending:
+            block = Block.join([part.block for part in pending])
+            null = {number: null for part in pending for number, null in part.null.items()}
+            repairs = block.solved(method.resolve(Pending(block, null)))
+            replicates = replace(replicates, repairs=repairs)
+            tally = tally and add(tally, Tally.of(repairs, factors, drop))
+        return replicates, replicates.summary(tally)
+
+    def mapped(self, mapping: Mapping) -> "Replicates":
+        return replace(self, mappings=(*self.mappings, mapping))
+
+    def summary(self, tally: Tally | None = None) -> Summary:
+        summary = Summary.of(tally or self._tally(None), self.units)
+        strata = self.units.strata
+        if strata is not None and not np.array_equal(summary.counts, strata.counts):
+            # The strata's factors follow from the counts that are left.
+            return Summary.of(self._tally(summary.counts), self.units)
+        return summary
+
+    def covariance_of(self, matrix: FloatArray, covariance: FloatArray, center: str) -> FloatArray:
+        """matrix @ covariance @ matrix.T, from the deviations if that product would cancel."""
+        product = matrix @ covariance @ matrix.T
+        if not cancelled(product, matrix, covariance):
+            return product
+        summary = self.mapped(LinearMapping(matrix)).summary()
+        return summary.about_mean if center == "mean" else summary.about_estimate
+
+    def reduce(self, task: Callable[[Block], T], length: int = 0) -> T:
+        """Add up a task over the finished blocks."""
+        blocks, width, own = self._blocks()
+        return self.units.reduce(lambda batch: task(blocks(batch)), self.run, width, own + length)
+
+    def collect(self, values: Callable[[Block], AnyArray]) -> AnyArray:
+        """One row of values for each unit that counts."""
+        blocks, width, length = self._blocks()
+
+        def task(batch: Batch) -> AnyArray:
+            block = blocks(batch)
+            return values(block.sound() if self.drop else block)
+
+        return self.units.collect(task, self.run, width, length)
+
+    def check_unchanged(self) -> None:
+        if self.fit.rows.fingerprint() != self.fingerprint:
+            raise ValueError(
+                "The model's data have been changed since the jackknife, and a result reads them "
+                "again for this. Give the model a copy, or run the jackknife again."
+            )
+
+    def _blocks(self) -> tuple[Callable[[Batch], Block], int, int]:
+        self.check_unchanged()
+        method = self.kind(self.fit, self.units, self.run)
+
+        def finished(batch: Batch) -> Block:
+            repairs = None if self.repairs is None else self.repairs.within(batch.first, batch.size)
+            if repairs is not None and len(repairs) == batch.size:
+                block = repairs
+            else:
+                block = method.block(batch)[0].present()
+                block = block.patched(repairs) if repairs else block
+            for mapping in self.mappings:
+                # A unit that is dropped stays dropped, whatever is made of the parameters.
+                block = mapping.apply(block.sound() if self.drop else block)
+            return block
+
+        return finished, method.width, method.length + 4 * len(self.fit.names)
+
+    def _factors(self, counts: FloatArray | None) -> FloatArray | None:
+        strata = self.units.strata
+        if strata is None:
+            return None
+        return self.units.variance_factors(strata.counts if counts is None else counts)
+
+    def _tally(self, counts: FloatArray | None) -> Tally:
+        factors = self._factors(counts)
+        return self.reduce(lambda block: Tally.of(block, factors, self.drop))
+
+
+def with_nan(block: Block) -> FloatArray:
+    return (
+        block.deviations if block.lost is None else np.where(block.lost, np.nan, block.deviations)
+    )

@@ -1,0 +1,1 @@
+"""What is estimated: a file for each family of models, and the solvers they share."""

@@ -1,0 +1,149 @@
+"""What a model is, and what its fit offers to the methods.
+
+A fit knows how its estimate responds to changed weights on the rows. It knows nothing of which
+rows will be left out, or of how the answers are combined.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jkfast._errors import named
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.field import finite_array
+from jkfast._rows.rows import Rows
+from jkfast._rows.runner import Runner
+from jkfast._types import BoolArray, Data, FloatArray, IntArray
+
+# For each of some samples, the factor on the weight of each row of a chunk.
+Factors: TypeAlias = Callable[[Chunk], FloatArray]
+
+
+class Cause(Enum):
+    SINGULAR = "is singular"
+    DIVERGED = "has no solution that the fit converges to"
+    UNDEFINED = "gives a value that is not finite"
+
+
+class Refit(NamedTuple):
+    """One sample's deviation from the estimate. `lost` entries are finite but arbitrary."""
+
+    deviation: FloatArray
+    lost: BoolArray
+    cause: Cause | None = None
+
+    @classmethod
+    def failed(cls, size: int, cause: Cause) -> "Refit":
+        return cls(np.zeros(size), np.ones(size, dtype=bool), cause)
+
+    @classmethod
+    def checked(cls, deviation: FloatArray) -> "Refit":
+        lost = ~np.isfinite(deviation)
+        return cls(np.where(lost, 0, deviation), lost, Cause.UNDEFINED if lost.any() else None)
+
+
+class Model(ABC):
+    """Data, held by reference, and what to estimate from them."""
+
+    _rows: Rows
+
+    @abstractmethod
+    def _fit(self, run: Runner) -> "Fit": ...
+
+    def __repr__(self) -> str:
+        return f"<jkfast.{type(self).__name__}>"
+
+
+class EquationModel(Model):
+    """A model whose estimate is a root of Σψ = 0."""
+
+    @abstractmethod
+    def _fit(self, run: Runner, at: Data | None = None) -> "EquationFit":
+        """The fit; or with `at`, the expansion at that point."""
+
+
+@dataclass(eq=False)
+class Fit:
+    rows: Rows
+    title: str
+    names: tuple[str, ...]
+    estimate: FloatArray
+    n_obs: int
+
+    @property
+    def width(self) -> int:
+        """The numbers that a pass handles for each row."""
+        return self.rows.width
+
+    def leverage(self, chunk: Chunk) -> FloatArray:
+        raise ValueError(
+            f"{self.title} has no leverage. To see each unit's influence, use pseudovalues()."
+        )
+
+
+@dataclass(eq=False)
+class EquationFit(Fit, ABC):
+    """Estimating equations, in working coordinates where Λ is the identity.
+
+    `basis` turns a working direction into parameters.
+    """
+
+    basis: FloatArray
+
+    @property
+    def exact(self) -> bool:
+        """Whether the equations are linear, so that one Newton step solves them."""
+        return False
+
+    @abstractmethod
+    def sums(self, chunk: Chunk, bounds: IntArray | None, hessian: bool) -> FloatArray:
+        """For each run of rows, Σψ and then, if asked for, ΣΨ, flat.
+
+        With Ψ, each ψ is carried linearly to the estimate, so that they add to zero even if the
+        expansion is not at a root.
+        """
+
+    @abstractmethod
+    def step(self, factors: Factors, run: Runner) -> Refit:
+        """One Newton step for one sample, from sums formed anew and with their rank decided."""
+
+    @abstractmethod
+    def curvature(self, covariance: FloatArray, run: Runner) -> FloatArray:
+        """Σ ∂²ψ[covariance], in working coordinates."""
+
+
+@dataclass(eq=False)
+class SumsFit(Fit, ABC):
+    """A statistic whose replicates follow in closed form from `length` sums over the rows."""
+
+    length: int
+    regression: EquationFit | None
+
+    @abstractmethod
+    def sums(self, chunk: Chunk, bounds: IntArray | None) -> FloatArray: ...
+
+    @abstractmethod
+    def deviations(self, changes: FloatArray, moves: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """The deviations for some changes in the sums, and where too many digits cancelled.
+
+        `moves` holds the working deviations of the regression, if the statistic rests on one.
+        """
+
+    @abstractmethod
+    def recompute(self, factors: Factors, run: Runner) -> Refit:
+        """One sample's deviation, from sums formed anew."""
+
+
+def point(argument: str, value: Data, names: tuple[str, ...]) -> FloatArray:
+    """A value for each parameter."""
+    array = np.atleast_1d(finite_array(argument, value))
+    if array.shape != (len(names),):
+        raise ValueError(
+            f"{argument} has shape {array.shape}, but needs one number for each of "
+            f"{named(names, [True] * len(names))}."
+        )
+    return array

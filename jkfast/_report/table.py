@@ -1,0 +1,89 @@
+"""The table of a result."""
+
+import math
+from dataclasses import dataclass
+
+from jkfast._types import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    subject: str
+    method: str
+    center: str
+    n_obs: int
+    n_units: int
+    n_strata: int
+    n_failed: int
+    dropped: bool
+    noun: str
+    df: int
+    names: tuple[str, ...]
+    estimate: FloatArray
+    standard_error: FloatArray
+    bias: FloatArray | None
+    t: FloatArray
+    pvalue: FloatArray
+    low: FloatArray
+    high: FloatArray
+
+    def heading(self) -> list[str]:
+        strata = f" in {self.n_strata:,} strata" if self.n_strata > 1 else ""
+        center = "the estimate" if self.center == "estimate" else "the replicates' mean"
+        return [
+            f"{self.method.capitalize()} jackknife of {self.subject}, centred on {center}",
+            f"{self.n_obs:,} observations; {self.n_units:,} {self.noun}s{strata} left out in turn; "
+            f"t on {self.df:,} df",
+        ]
+
+    def notes(self) -> list[str]:
+        if not self.n_failed:
+            return []
+        fate = "Dropped" if self.dropped else "NaN marks what is not determined"
+        plural = "s" * (self.n_failed > 1)
+        return [f"{fate}: {self.n_failed:,} leave-out sample{plural} failed (see failed_units)."]
+
+    def columns(self) -> dict[str, list[str]]:
+        def rounded(values: FloatArray) -> list[str]:
+            rows = zip(values, self.estimate, self.standard_error, strict=True)
+            return [_to_precision(*row) for row in rows]
+
+        columns = {"estimate": rounded(self.estimate), "std. error": rounded(self.standard_error)}
+        if self.bias is not None:
+            columns["bias"] = rounded(self.bias)
+        return columns | {
+            "t": [f"{t:.2f}" if abs(t) < 1e6 else f"{t:.2e}" for t in self.t],
+            "P>|t|": ["<0.001" if p < 0.001 else f"{p:.3f}" for p in self.pvalue],
+            "2.5%": rounded(self.low),
+            "97.5%": rounded(self.high),
+        }
+
+
+def as_text(report: Report) -> str:
+    width = max(map(len, report.names))
+    columns = [[name.ljust(width) for name in ("", *report.names)]]
+    for title, cells in report.columns().items():
+        aligned = _on_decimal_points(cells)
+        width = max(len(title), len(aligned[0]))
+        columns.append([cell.rjust(width) for cell in (title, *aligned)])
+    header, *body = ("  ".join(cells).rstrip() for cells in zip(*columns, strict=True))
+    rule = "-" * max(map(len, (header, *body)))
+    return "\n".join([*report.heading(), rule, header, *body, rule, *report.notes()])
+
+
+def _to_precision(value: float, estimate: float, error: float) -> str:
+    """A value down to the third digit of its standard error."""
+    if not (error > 1e-14 * abs(estimate) and math.isfinite(value)):
+        return f"{value:.6g}"
+    decimals = 2 - math.floor(math.log10(error))
+    if -6 <= decimals <= 8:
+        return f"{value:z.{max(decimals, 0)}f}"
+    digits = decimals + math.floor(math.log10(abs(value))) if value else 0
+    return f"{value:.{max(digits, 0)}e}"
+
+
+def _on_decimal_points(cells: list[str]) -> list[str]:
+    parts = [cell.partition(".") for cell in cells]
+    before = max(len(whole) for whole, _, _ in parts)
+    after = max(len(point + rest) for _, point, rest in parts)
+    return [whole.rjust(before) + (point + rest).ljust(after) for whole, point, rest in parts]

@@ -1,0 +1,1 @@
+"""Input checks, sources of chunks, and running a pass."""

@@ -1,0 +1,147 @@
+"""Some rows of a table: what the task of a pass receives."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jkfast._errors import show
+from jkfast._types import BoolArray, FloatArray, IntArray, Source
+
+if TYPE_CHECKING:
+    from jkfast._rows.table import Table
+
+_PACKED = (np.dtype(np.float64), np.dtype(np.float32))
+
+
+@dataclass(eq=False)
+class Chunk:
+    """`copies` replaces the frequency weights. With `single`, a row that is present counts once."""
+
+    table: "Table"
+    rows: slice | IntArray
+    copies: FloatArray | None = None
+    single: bool = False
+
+    def __post_init__(self) -> None:
+        rows = self.rows
+        self.size = int(rows.stop - rows.start) if isinstance(rows, slice) else len(rows)
+
+    @property
+    def start(self) -> int:
+        """The position of the first row among all the model's rows."""
+        rows = self.rows
+        return self.table.offset + int(rows.start if isinstance(rows, slice) else rows[0])
+
+    def positions(self) -> IntArray:
+        rows = self.rows
+        local = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        return local + self.table.offset
+
+    def part(self, start: int, stop: int) -> "Chunk":
+        rows = self.rows
+        if isinstance(rows, slice):
+            rows = slice(rows.start + start, rows.start + stop)
+        else:
+            rows = rows[start:stop]
+        copies = None if self.copies is None else self.copies[start:stop]
+        return Chunk(self.table, rows, copies, self.single)
+
+    def sources(self, name: str) -> list[Source]:
+        """A field for a panel to read. Other types than floats are converted, a chunk at a time."""
+        rows = self.rows
+        sources: list[Source] = []
+        for block in self.table.fields[name].blocks:
+            if block.dtype not in _PACKED:
+                sources.append((block[rows].astype(np.float64), None))
+            else:
+                sources.append((block[rows], None) if isinstance(rows, slice) else (block, rows))
+        return sources
+
+    def source(self, name: str) -> Source | None:
+        if name == "freq_weights" and self.copies is not None:
+            return self.copies[:, None], None
+        return self.sources(name)[0] if name in self.table.fields else None
+
+    def matrix(self, name: str) -> FloatArray:
+        """A float64 copy of a field."""
+        blocks = [block[self.rows] for block in self.table.fields[name].blocks]
+        if not blocks:
+            return np.empty((self.size, 0))
+        return np.concatenate(blocks, axis=1, dtype=np.float64, casting="unsafe")
+
+    def vector(self, name: str) -> FloatArray:
+        return self.matrix(name)[:, 0]
+
+    def counts(self) -> FloatArray:
+        """The number of observations that each row stands for; zero if it is absent."""
+        fields = self.table.fields
+        if self.copies is not None:
+            counts = self.copies.copy()
+        else:
+            counts = self.vector("freq_weights") if "freq_weights" in fields else np.ones(self.size)
+        if "weights" in fields:
+            counts[self.vector("weights") == 0] = 0
+        if self.table.omit:
+            counts[self._incomplete()] = 0
+        return np.minimum(counts, 1) if self.single else counts
+
+    def totals(self) -> FloatArray:
+        """Each row's weight times its count."""
+        totals = self.counts()
+        if "weights" in self.table.fields:
+            np.multiply(totals, self.vector("weights"), out=totals, where=totals != 0)
+        return totals
+
+    def check(self, total: float = math.nan) -> None:
+        """Raise for the first value that cannot be used.
+
+        NaN and infinity show in a sum over the rows, so with a finite `total` they are not sought.
+        """
+        fields = self.table.fields.values()
+        if math.isfinite(total) and all(
+            field.bounds.surely_hold(block[self.rows])
+            for field in fields
+            if field.bounds and self.size
+            for block in field.blocks
+        ):
+            return
+        present = (self.counts() != 0)[:, None]
+        faults = []
+        for name, field in self.table.fields.items():
+            values = self.matrix(name)
+            bad = ~np.isfinite(values)
+            if field.bounds:
+                bad |= field.bounds.broken(values)
+            bad &= present
+            if bad.any():
+                i, j = divmod(int(bad.argmax()), bad.shape[1])
+                faults.append((i, name, j, float(values[i, j])))
+        if faults:
+            raise ValueError(self._describe(*min(faults, key=lambda fault: fault[0])))
+
+    def _incomplete(self) -> BoolArray:
+        missing = np.zeros(self.size, dtype=bool)
+        for field in self.table.fields.values():
+            for block in field.blocks:
+                if block.dtype.kind == "f":
+                    missing[np.flatnonzero(np.isnan(block[self.rows])) // block.shape[1]] = True
+        return missing
+
+    def _describe(self, i: int, name: str, j: int, value: float) -> str:
+        field = self.table.fields[name]
+        place = self.table.describe_row(int(self.positions()[i]))
+        if field.width > 1 or field.names:
+            place += f", column {field.column(j)}"
+        if np.isnan(value):
+            return (
+                f"{field.argument} has a missing value (NaN) at {place}. Fill it in, or pass "
+                "nan_policy='omit' to leave such rows out."
+            )
+        if np.isinf(value) or field.bounds is None:
+            return (
+                f"{field.argument} has an infinite value ({value}) at {place}. Correct it, or set "
+                "it to NaN and pass nan_policy='omit'."
+            )
+        return f"{field.argument} is {show(value)} at {place}, but {field.bounds.rule}."

@@ -1,0 +1,34 @@
+"""Products with a tall matrix held in memory, on the calling thread."""
+
+import numpy as np
+
+from jkfast._kernels import by_row, sums
+from jkfast._kernels.panel import Panel
+from jkfast._types import FloatArray, IntArray, Source
+
+
+def multiply(tall: FloatArray, matrix: FloatArray) -> FloatArray:
+    """tall @ matrix.T."""
+    return by_row.multiply(Panel(len(tall), [(tall, None)]), np.ascontiguousarray(matrix))
+
+
+def scatter(
+    tall: FloatArray, weights: FloatArray | None = None
+) -> tuple[float, FloatArray, FloatArray]:
+    """The rows' total weight, their mean, and their weighted cross products about it."""
+    head = np.sort(tall[:15], axis=0)
+    shift = np.concatenate([[0], head[len(head) // 2], [0]])
+    panel = Panel(len(tall), [(tall, None)], weights=_column(weights), intercept=True, shift=shift)
+    products = sums.cross_products(panel, with_y=False)[0]
+    total, first = float(products[0, 0]), products[0, 1:]
+    mean = first / (total or 1)
+    return total, mean + shift[1:-1], products[1:, 1:] - np.outer(mean, first)
+
+
+def sum_runs(values: FloatArray, bounds: IntArray | None) -> FloatArray:
+    """The sums over runs of rows, none of them empty. Without bounds, each row is a run."""
+    return values if bounds is None else np.add.reduceat(values, bounds[:-1], axis=0)
+
+
+def _column(values: FloatArray | None) -> Source | None:
+    return None if values is None else (values[:, None], None)

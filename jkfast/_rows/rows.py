@@ -1,0 +1,93 @@
+"""The seam between models and their data: a source of chunks that a pass runs over."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.field import Field
+from jkfast._rows.runner import Runner
+from jkfast._types import AnyArray, FloatArray, IntArray
+
+T = TypeVar("T")
+
+CHUNK_NUMBERS = 2**20  # about a millisecond of reading, and 8 MB where a chunk is converted
+PANEL = 128
+
+
+def chunk_rows(width: int) -> int:
+    """The rows of a chunk, for a task that handles `width` numbers a row."""
+    rows = max(CHUNK_NUMBERS // width, 1)
+    return rows - rows % PANEL if rows > PANEL else rows
+
+
+def cuts(size: int, width: int) -> list[tuple[int, int]]:
+    """Ranges of nearly equal length. Their number is a multiple of four, to share out evenly."""
+    most = chunk_rows(width)
+    if size <= most:
+        return [(0, size)]
+    count = -(-size // (4 * most)) * 4
+    step = -(-size // count)
+    step += -step % PANEL if most >= PANEL else 0
+    return list(pairwise([*range(0, size, step), size]))
+
+
+class Rows(ABC):
+    """A model's data. `fields` describes its columns; only a pass may read their values."""
+
+    fields: Mapping[str, Field]
+    omit: bool
+
+    @property
+    def width(self) -> int:
+        return sum([field.width for field in self.fields.values()])
+
+    @property
+    def weighted(self) -> bool:
+        """Whether a row can count for other than one observation of weight one."""
+        return self.omit or "weights" in self.fields or "freq_weights" in self.fields
+
+    @abstractmethod
+    def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
+        """Add up `task` over chunks sized for `width` numbers a row."""
+
+    @abstractmethod
+    def sample(self, count: int) -> Chunk:
+        """About `count` rows, spread over the data where that is cheap."""
+
+    def labels(self, positions: IntArray) -> AnyArray:
+        """What the user calls these rows."""
+        return positions
+
+    def fingerprint(self) -> int:
+        """A number that changes if the caller overwrites the data; 0 if that is checked by pass."""
+        return 0
+
+    def count(self, run: Runner) -> int:
+        """Check every value, and return the number of observations."""
+        return round(self.reduce(_checked_count, run, 2 * self.width + 2))
+
+
+def _checked_count(chunk: Chunk) -> float:
+    chunk.check()
+    return float(chunk.counts().sum())
+
+
+class Reweighted(Rows):
+    """Other rows with each frequency multiplied by a factor."""
+
+    def __init__(self, rows: Rows, factor: Callable[[Chunk], FloatArray]) -> None:
+        self.rows, self.factor, self.fields, self.omit = rows, factor, rows.fields, rows.omit
+
+    def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
+        return self.rows.reduce(lambda chunk: task(self._apply(chunk)), run, width)
+
+    def sample(self, count: int) -> Chunk:
+        return self._apply(self.rows.sample(count))
+
+    def _apply(self, chunk: Chunk) -> Chunk:
+        return replace(chunk, copies=np.ravel(self.factor(chunk)) * chunk.counts())

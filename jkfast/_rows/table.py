@@ -1,0 +1,108 @@
+"""Rows held in arrays, in memory or mapped from a file."""
+
+import sys
+import zlib
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jkfast._errors import check_choice, show
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.field import Bounds, Field, vector_field
+from jkfast._rows.rows import PANEL, Rows, cuts
+from jkfast._rows.runner import Runner
+from jkfast._types import AnyArray, Data, FloatArray, IntArray, NanPolicy
+
+T = TypeVar("T")
+
+WEIGHTS = {
+    "weights": Bounds(
+        0, sys.float_info.max, "weights must not be negative. Give a row 0 to leave it out"
+    ),
+    "freq_weights": Bounds(
+        0,
+        2.0**53,
+        "frequencies must be whole numbers, not negative. For other weights use weights=",
+        whole=True,
+    ),
+}
+
+
+@lru_cache(maxsize=2)
+def _spread(count: int) -> FloatArray:
+    """A point in each of `count` equal parts of [0, 1), at places that follow no period."""
+    parts = np.arange(count)
+    return (parts + parts * 0.6180339887498949 % 1) / count
+
+
+class Table(Rows):
+    """Fields that share their rows. `offset` is the first row's position in a larger source."""
+
+    def __init__(self, fields: Mapping[str, Field], omit: bool, offset: int = 0) -> None:
+        self.fields, self.omit, self.offset = fields, omit, offset
+        self.leader = next(iter(fields.values()))
+        self.size = self.leader.size
+        self.indexed = next((field for field in fields.values() if field.index is not None), None)
+        for field in fields.values():
+            self.check_aligned(field.argument, field.size, field.index)
+
+    @classmethod
+    def of(
+        cls,
+        fields: Mapping[str, Field],
+        weights: Data | None,
+        freq_weights: Data | None,
+        nan_policy: NanPolicy,
+    ) -> "Table":
+        """A model's own fields, with the keywords that every model takes."""
+        check_choice("nan_policy", nan_policy, ("raise", "omit"))
+        given = {"weights": weights, "freq_weights": freq_weights}
+        extra = {
+            name: vector_field(name, value, WEIGHTS[name])
+            for name, value in given.items()
+            if value is not None
+        }
+        return cls({**fields, **extra}, nan_policy == "omit")
+
+    def check_aligned(self, argument: str, size: int, index: Any) -> None:
+        if size != self.size:
+            raise ValueError(
+                f"{argument} has {size:,} rows but {self.leader.argument} has {self.size:,}. "
+                "Give both the same length."
+            )
+        if index is not None and self.indexed and not index.equals(self.indexed.index):
+            raise ValueError(
+                f"{argument} and {self.indexed.argument} have different pandas indexes, so their "
+                "rows may not match. Align them with .reindex, or pass .to_numpy() to match "
+                "them by position."
+            )
+
+    def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
+        return run.fold(task, [Chunk(self, slice(*cut)) for cut in cuts(self.size, width)])
+
+    def sample(self, count: int) -> Chunk:
+        if self.size <= max(count, PANEL):
+            return Chunk(self, slice(0, self.size))
+        return Chunk(self, (_spread(count) * self.size).astype(np.intp))
+
+    def labels(self, positions: IntArray) -> AnyArray:
+        return np.asarray(self.indexed.index[positions]) if self.indexed else positions
+
+    def describe_row(self, position: int) -> str:
+        if self.indexed is None:
+            return f"row {position}"
+        label = show(self.indexed.index[position - self.offset])
+        return f"row {position}" + ("" if label == str(position) else f" (index {label})")
+
+    def fingerprint(self) -> int:
+        code = 0
+        for field in self.fields.values():
+            step = max(self.size * field.width // 4096, 1)
+            for block in field.blocks:
+                part = block[::step]
+                if part.dtype.itemsize > 8 or not part.dtype.isnative:
+                    part = part.astype(np.float64)  # padding and byte order do not survive pickling
+                code = zlib.crc32(part.tobytes(), code)
+        return code

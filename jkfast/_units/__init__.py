@@ -1,0 +1,1 @@
+"""What is left out: rows, clusters, strata, blocks and subsets."""

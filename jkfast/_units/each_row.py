@@ -1,0 +1,42 @@
+"""Leaving out one observation at a time."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.rows import Rows
+from jkfast._rows.runner import Runner
+from jkfast._types import AnyArray, FloatArray, IntArray
+from jkfast._units.units import Batch, Units
+
+T = TypeVar("T")
+
+
+class EachRow(Units):
+    """A unit's number is its row's position. Absent rows have a count of zero."""
+
+    noun = "row"
+    by_row = True
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+
+    def reduce(self, task: Callable[[Batch], T], run: Runner, width: int, length: int) -> T:
+        return self.rows.reduce(
+            lambda chunk: task(Batch(chunk.start, chunk.size, chunk)), run, max(width, length)
+        )
+
+    def removed(self, numbers: IntArray) -> Callable[[Chunk], FloatArray]:
+        def removed(chunk: Chunk) -> FloatArray:
+            copies = np.zeros((len(numbers), chunk.size))
+            local = numbers - chunk.start
+            inside = np.flatnonzero((local >= 0) & (local < chunk.size))
+            copies[inside, local[inside]] = 1
+            return copies
+
+        return removed
+
+    def labels(self, numbers: IntArray) -> AnyArray:
+        return self.rows.labels(numbers)

@@ -1,0 +1,81 @@
+"""The package as a whole: its surface, its layers, its demo and its documents."""
+
+import ast
+import doctest
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jkfast as jk
+
+ROOT = Path(__file__).resolve().parents[1]
+PACKAGE = Path(jk.__file__).parent
+LAYERS = ["_kernels", "_rows", "_units", "_models", "_methods", "_report", "_inference"]
+
+
+def python(*arguments, **options):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, **options)
+
+
+def test_demo():
+    output = python("-m", "jkfast", check=True).stdout
+    assert "1,000,000 observations" in output
+    assert re.search(r"took [\d.]+ ms", output)
+    assert "instruction set" in output
+
+
+def test_the_instruction_set_can_be_chosen():
+    def config(name):
+        return python(
+            "-c", "import jkfast; jkfast.show_config()", env=os.environ | {"JKFAST_SIMD": name}
+        )
+
+    assert "instruction set: baseline" in config("baseline").stdout
+    assert "choose from baseline" in config("mmx").stderr
+
+
+def test_an_unbuilt_tree_says_how_to_build(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "jkfast", ignore=shutil.ignore_patterns("*.so", "*.pyd"))
+    assert "pip install -e ." in python("-S", "-c", "import jkfast", cwd=tmp_path).stderr
+
+
+def test_public_names_have_examples():
+    for name in set(jk.__all__) - {"__version__"}:
+        assert ">>>" in getattr(jk, name).__doc__, name
+
+
+def test_imports_point_down():
+    for rank, layer in enumerate(LAYERS):
+        for source in (PACKAGE / layer).glob("*.py"):
+            for node in ast.walk(ast.parse(source.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("jkfast."):
+                    assert node.module.split(".")[1] not in LAYERS[rank + 1 :], source
+
+
+DOCUMENTS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "document", [d for d in DOCUMENTS if "```py" in d.read_text()], ids=lambda path: path.name
+)
+def test_examples_in_the_documents(document, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = document.read_text()
+    assert "```python" not in text, "write examples as pycon, so that their output is checked"
+    source = "\n\n".join(re.findall(r"```pycon\n(.*?)```", text, flags=re.DOTALL))
+    test = doctest.DocTestParser().get_doctest(source, {}, document.name, str(document), 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    failed, attempted = runner.run(test)
+    assert attempted
+    assert not failed
+
+
+@pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: path.name)
+def test_links_in_the_documents(document):
+    for target in re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", document.read_text()):
+        assert (document.parent / target).exists(), target
