@@ -1,0 +1,104 @@
+"""Timing and memory, shared by the comparisons."""
+
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+# Long enough for BLAS and OpenMP threads to stop spinning between contenders.
+SETTLE = 0.4
+
+
+def best(call, budget=3.0, most=25):
+    """The least time of at least two calls, or of one that outlasts the budget; and its value."""
+    time.sleep(SETTLE)
+    times = []
+    while len(times) < most and sum(times) < budget * (2 if len(times) == 1 else 1):
+        start = time.perf_counter()
+        value = call()
+        times.append(time.perf_counter() - start)
+    return min(times), value
+
+
+@cache
+def dgemm_rate():
+    square = np.random.default_rng(0).random((2000, 2000))
+    return 2 * 2000**3 / best(lambda: square @ square)[0]
+
+
+def limit(X, y):
+    """Two threaded reads of the data, or 3np² flops at dgemm's rate, whichever takes longer."""
+    flat = X.ravel(order="K")
+    read = best(lambda: (flat @ flat, y @ y))[0]
+    return max(2 * read, 3 * X.shape[0] * X.shape[1] ** 2 / dgemm_rate())
+
+
+def regressors(n, p, seed=0):
+    """A constant and p - 1 normal columns, and the generator that made them."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    X[:, 0] = 1
+    return X, rng
+
+
+def linear_data(n, p, seed=0):
+    X, rng = regressors(n, p, seed)
+    return X, X @ rng.standard_normal(p) + rng.standard_normal(n) * (1 + abs(X[:, -1]))
+
+
+def agree(ours, theirs, tolerance=1e-7):
+    np.testing.assert_allclose(ours, np.asarray(theirs), rtol=tolerance)
+
+
+def heading(title):
+    print(f"\n## {title}\n", flush=True)
+
+
+def report(case, ours, peer, theirs, at_least=None):
+    """Print how many times faster than a peer we are."""
+    ratio = theirs / ours
+    target = "" if at_least is None else _verdict(f"≥ {at_least:g}×", ratio >= at_least)
+    print(f"{case:38}{_ms(ours)}  {ratio:8.2f}× as fast as {peer} ({_ms(theirs).strip()}){target}")
+
+
+def report_cost(case, ours, base, theirs, at_most=None):
+    """Print how many times a baseline's time we take."""
+    ratio = ours / theirs
+    target = "" if at_most is None else _verdict(f"≤ {at_most:g}×", ratio <= at_most)
+    print(f"{case:38}{_ms(ours)}  {ratio:8.2f}× the time of {base} ({_ms(theirs).strip()}){target}")
+
+
+def report_memory(case, megabytes, at_most, what="beyond the inputs"):
+    target = _verdict(f"< {at_most:g} MB", megabytes < at_most)
+    print(f"{case:38}{megabytes:10.1f} MB  {what}{target}", flush=True)
+
+
+_MEMORY = """
+import re, numpy as np, jkfast as jk
+from timing import *
+def status(key):
+    return int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024e-6
+{setup}
+open("/proc/self/clear_refs", "w").write("5")  # forget the peak so far
+before = status("VmRSS")
+{call}
+print(before, status("VmHWM"))
+"""
+
+
+def peak_memory(setup, call):
+    """The resident megabytes before a call and at its peak, in a process of its own (Linux)."""
+    code = _MEMORY.format(setup=setup, call=call)
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent)
+    return tuple(map(float, output.split()[-2:]))
+
+
+def _ms(seconds):
+    return f"{seconds * 1000:10,.{3 if seconds < 0.001 else 1}f} ms"
+
+
+def _verdict(target, met):
+    return f"  [target {target}: {'met' if met else 'MISSED'}]"
