@@ -10,7 +10,7 @@ import sys
 
 import jkfast as jk
 
-SECTIONS = ["ols"]
+SECTIONS = ["ols", "glm"]
 
 
 def main():

@@ -49,6 +49,19 @@ def linear_data(n, p, seed=0):
     return X, X @ rng.standard_normal(p) + rng.standard_normal(n) * (1 + abs(X[:, -1]))
 
 
+def glm_data(family, n, p, seed=0):
+    X, rng = regressors(n, p, seed)
+    eta = X @ rng.standard_normal(p) / np.sqrt(p)
+    return X, 1.0 * (
+        rng.logistic(size=n) < eta if family == "binomial" else rng.poisson(np.exp(eta))
+    )
+
+
+def robust_data(n, p, seed=0):
+    X, rng = regressors(n, p, seed)
+    return X, X @ rng.standard_normal(p) + rng.standard_t(3, n)
+
+
 def agree(ours, theirs, tolerance=1e-7):
     np.testing.assert_allclose(ours, np.asarray(theirs), rtol=tolerance)
 

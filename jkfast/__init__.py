@@ -17,17 +17,33 @@ from jkfast._errors import ConvergenceError, JackknifeWarning, RankDeficientErro
 from jkfast._inference.result import JackknifeResult
 from jkfast._jackknife import jackknife
 from jkfast._models.fit_quality import ResidualVariance, RSquared
+from jkfast._models.glm import GLM
+from jkfast._models.losses import Bisquare, Huber, Power
+from jkfast._models.nonlinear import NLS
 from jkfast._models.ols import OLS
+from jkfast._models.robust import RLM, Location
+from jkfast._models.scores import Scores
+from jkfast._models.user_models import MLE, MEstimator
 from jkfast._version import __version__
 
 __all__ = [
+    "GLM",
+    "MLE",
+    "NLS",
     "OLS",
+    "RLM",
+    "Bisquare",
     "ConvergenceError",
+    "Huber",
     "JackknifeResult",
     "JackknifeWarning",
+    "Location",
+    "MEstimator",
+    "Power",
     "RSquared",
     "RankDeficientError",
     "ResidualVariance",
+    "Scores",
     "__version__",
     "jackknife",
     "show_config",

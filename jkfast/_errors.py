@@ -47,8 +47,11 @@ class ConvergenceError(RuntimeError):
     Examples
     --------
     >>> import jkfast as jk
-    >>> issubclass(jk.ConvergenceError, RuntimeError)
-    True
+    >>> try:
+    ...     jk.jackknife(jk.GLM([1, 2, 3, 4], [0, 0, 1, 1], "binomial", intercept=True))
+    ... except jk.ConvergenceError as error:
+    ...     print(error)
+    The binomial GLM (logit link) fit diverges in 'Intercept', 'x0'. The likely cause ...
     """
 
 
@@ -57,7 +60,8 @@ def warn(message: str) -> None:
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "functools"
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "functools"
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JackknifeWarning, stacklevel=level)

@@ -67,8 +67,11 @@ def jackknife(
     check_choice("method", method, ("auto", "full", "one-step", "linear"))
     check_choice("center", center, ("mean", "estimate"))
     check_choice("on_failure", on_failure, ("warn", "drop", "raise"))
+    # A user's function need not be safe to call from several threads.
     run = Runner(
-        None if workers is None else check_count("workers", workers, 1),
+        (1 if model._calls_user else None)
+        if workers is None
+        else check_count("workers", workers, 1),
         None if progress is None else check_flag("progress", progress),
     )
     check_request(model, method, at is not None)
@@ -78,4 +81,5 @@ def jackknife(
     kind = choose(fit, units, method, at is not None)
     replicates, summary = Replicates.compute(kind, fit, units, run, on_failure == "drop")
     failures.report(summary, units, fit.names, on_failure)
-    return JackknifeResult(replicates, summary, fit.estimate, fit.names, center, on_failure)
+    estimate = kind.center(fit)
+    return JackknifeResult(replicates, summary, estimate, fit.names, center, on_failure)

@@ -22,7 +22,7 @@ def test_cross_products(instruction_set, n, p, order, dtype, gather):
     index = rng.permutation(n) if gather else None
     panel = Panel(n, [(X, index)], (y, index), weights=(w, index), anchor=p - 1, shift=shift)
     shifted = np.hstack([X, y]) - X[:, -1:] * shift
-    gram, count = sums.cross_products(panel)
+    gram, count, _ = sums.cross_products(panel)
     assert count == n
     assert_allclose(gram, shifted.T @ (w * shifted), atol=1e-11)
     assert_allclose(by_row.unpack(panel)[:, : p + 1], shifted[index if gather else ...], atol=1e-14)

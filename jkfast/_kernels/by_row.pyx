@@ -1,5 +1,6 @@
 """Loops that write something for every row. Matrices come out in Fortran order."""
 
+from libc.math cimport fabs
 from libc.string cimport memcpy
 
 from jkfast._kernels.loss cimport Derivatives, Loss, differentiate
@@ -69,6 +70,34 @@ def row_terms(Terms terms not None, bint with_z=False):
                 put(out, 6 + j, first, terms.z + j * JK_STRIDE, m)
             first += m
     return result.T
+
+
+def absolute_window(Terms terms not None, double low, double high):
+    """The weight of the absolute residuals below `low`, and those up to `high` with weights."""
+    cdef ptrdiff_t i, m, first = 0, kept = 0, under = 0
+    cdef double size, below = 0
+    cdef bint weighted = terms.panel.weighted
+    cdef const double *total = terms.panel.total
+    cdef const double *eta = terms.eta
+    result = np.empty((2, terms.size + 1))
+    cdef double[::1] values = result[0], weights = result[1]
+    with nogil:
+        while first < terms.size:
+            m = terms.place(first)
+            # Half of the rows lie below, in no pattern, so these loops have no branches.
+            if weighted:
+                for i in range(m):
+                    size = fabs(eta[i])
+                    below += total[i] * (size < low)
+                    values[kept], weights[kept] = size, total[i]
+                    kept += (size >= low) & (size <= high) & (total[i] > 0)
+            else:
+                for i in range(m):
+                    size = values[kept] = fabs(eta[i])
+                    under += size < low
+                    kept += (size >= low) & (size <= high)
+            first += m
+    return below + under, result[0, :kept].copy(), result[1, :kept].copy() if weighted else None
 
 
 def loss_derivatives(loss, const double[::1] eta not None, const double[::1] y not None):

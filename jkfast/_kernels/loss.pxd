@@ -6,6 +6,7 @@ cpdef enum Kind:
     SQUARED
     HUBER
     BISQUARE
+    BISQUARE_WEIGHTS  # with ρ′/u for ρ″, so that a Newton step reweights least squares
     POWER
     # Negative log-likelihoods, less the terms without the predictor.
     LOGIT

@@ -245,12 +245,17 @@ cdef void gaussian_log(const jk_vector *vector, const double *eta, const double 
 
 cdef void differentiate(const Loss *loss, const jk_vector *vector, const double *eta,
                         const double *y, ptrdiff_t m, Derivatives *out) noexcept nogil:
+    cdef ptrdiff_t i
     if loss.kind == SQUARED:
         huber(INFINITY, eta, m, out[0])
     elif loss.kind == HUBER:
         huber(loss.tuning * loss.scale, eta, m, out[0])
     elif loss.kind == BISQUARE:
         bisquare(loss.tuning * loss.scale, eta, m, out[0])
+    elif loss.kind == BISQUARE_WEIGHTS:
+        bisquare(loss.tuning * loss.scale, eta, m, out[0])
+        for i in range(m):
+            out.second[i] = (1 - squared_share(eta[i], 1 / (loss.tuning * loss.scale))) ** 2
     elif loss.kind == POWER:
         power(loss, vector, eta, m, out[0])
     elif loss.kind == LOGIT:

@@ -9,9 +9,9 @@ import numpy as np
 
 
 def cross_products(Panel panel not None, Terms terms=None, bint with_y=True):
-    """Σ w [x y][x y]ᵀ and the number of observations. With terms, of [z, predictor] instead."""
+    """Σ w [x y][x y]ᵀ, the number of observations and Σw. With terms, of [z, predictor]."""
     cdef ptrdiff_t m, first = 0, q = panel.p + with_y
-    cdef double count = 0
+    cdef double count = 0, weight = 0
     result = np.zeros((q, q))
     cdef double[:, ::1] out = result
     cdef bint placed = terms is not None
@@ -24,9 +24,10 @@ def cross_products(Panel panel not None, Terms terms=None, bint with_y=True):
                 m = panel.load(first)
             panel.gram(&out[0, 0], panel.x, panel.total if panel.weighted else NULL, q, m)
             count += panel.total_of(panel.copies, m) if panel.weighted else m
+            weight += panel.total_of(panel.total, m) if panel.weighted else m
             first += m
         symmetrize(&out[0, 0], q)
-    return result, count
+    return result, count, weight
 
 
 def sums_at(Terms terms not None, const double[:, ::1] moves not None,

@@ -37,6 +37,11 @@ class Method(ABC, Generic[F]):
         self.fit, self.units, self.run = fit, units, run
         self.width, self.length = fit.width, len(fit.names)
 
+    @classmethod
+    def center(cls, fit: F) -> FloatArray:
+        """The estimate that the deviations are taken from."""
+        return fit.estimate
+
     @abstractmethod
     def block(self, batch: Batch) -> tuple[Block, BoolArray]:
         """A deviation for each entry of the batch, and which are pending."""

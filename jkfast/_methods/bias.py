@@ -20,6 +20,11 @@ def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray,
     fit, kind = replicates.fit, replicates.kind
     if kind.name == "full" or not isinstance(fit, EquationFit):
         return summary.drift, summary
+    if "curvature" in fit.refusals:
+        raise ValueError(
+            f"The bias is not available. {fit.refusals['curvature']} Without them a Newton step "
+            "gets the bias wrong. Use MEstimator or MLE."
+        )
     replicates.check_unchanged()
     mappings = replicates.mappings
     if kind.name == "linear":

@@ -4,10 +4,19 @@ from typing import Any
 
 from jkfast._methods.base import Method
 from jkfast._methods.from_sums import FromSums
+from jkfast._methods.full import Refits
 from jkfast._methods.one_step import Exact, Linear, OneStep
 from jkfast._models.base import EquationFit, EquationModel, Fit, Model
+from jkfast._models.linear_fit import LinearFit
 from jkfast._types import MethodName
 from jkfast._units.units import Units
+
+# Refits are cheap if they are this few, or if observations × units × parameters is this small.
+FEW_UNITS = 20
+COMPILED_WORK = 10**7
+USER_WORK = 10**5
+
+_NEEDS = {"full": ("refit",), "one-step": ("step", "downdate"), "linear": ("step",)}
 
 
 def check_request(model: Model, method: MethodName, expanded: bool) -> None:
@@ -28,8 +37,26 @@ def check_request(model: Model, method: MethodName, expanded: bool) -> None:
 def choose(fit: Fit, units: Units, method: MethodName, expanded: bool) -> type[Method[Any]]:
     if not isinstance(fit, EquationFit):
         return FromSums
-    if method == "linear":
-        return Linear
-    if method == "one-step" or expanded:
-        return OneStep
-    return Exact
+    refusals = fit.refusals
+    possible = [name for name, needs in _NEEDS.items() if refusals.keys().isdisjoint(needs)]
+    name: str = method
+    if method == "auto":
+        cheap = not expanded and (fit.exact or _cheap(fit, units))
+        order = ("full", "one-step") if cheap else ("one-step", "linear", "full")
+        name = next((n for n in (*order, "linear") if n in possible), "one-step")
+        name = "one-step" if expanded and name == "full" else name
+    if name not in possible:
+        reason = next(refusals[need] for need in _NEEDS[name] if need in refusals)
+        remedy = f"method={possible[0]!r}" + (", without at=" if expanded else "")
+        raise ValueError(f"method={name!r} is not possible here. {reason} Use {remedy}.")
+    if name == "full":
+        return Exact if fit.exact else Refits
+    return Linear if name == "linear" else OneStep
+
+
+def _cheap(fit: EquationFit, units: Units) -> bool:
+    count = units.count(fit.n_obs)
+    work = fit.n_obs * count * len(fit.names)
+    return count <= FEW_UNITS or work <= (
+        COMPILED_WORK if isinstance(fit, LinearFit) else USER_WORK
+    )

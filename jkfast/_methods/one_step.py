@@ -9,7 +9,7 @@ from jkfast._methods.base import Method, Pending
 from jkfast._methods.block import Block
 from jkfast._methods.moments import Tally, cancelled
 from jkfast._models.base import Cause, EquationFit, Refit
-from jkfast._models.linear_fit import LinearFit
+from jkfast._models.linear_fit import LinearFit, denoised
 from jkfast._rows.matrices import multiply
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray, FloatArray, IntArray
@@ -21,6 +21,7 @@ class OneStep(Method[EquationFit]):
     downdates = True
 
     def __init__(self, fit: EquationFit, units: Units, run: Runner) -> None:
+        fit = fit if self.downdates else fit.linearized()
         super().__init__(fit, units, run)
         p = len(fit.names)
         self.linear = fit if isinstance(fit, LinearFit) else None
@@ -121,7 +122,7 @@ class OneStep(Method[EquationFit]):
         owner: IntArray = np.repeat(
             np.arange(len(numbers)), [null.shape[1] for null in pending.null.values()]
         )
-        null = fit.denoised(np.hstack(list(pending.null.values())), fit.whitener)
+        null = denoised(np.hstack(list(pending.null.values())), fit.whitener, fit.norms)
         proven = fit.annihilated(null, owner, self.units.factors(numbers), self.run)
         return {
             number: fit.design.undetermined(null[:, owner == k])
@@ -135,6 +136,10 @@ class Linear(OneStep):
 
     name = "linear"
     downdates = False
+
+    @classmethod
+    def center(cls, fit: EquationFit) -> FloatArray:
+        return fit.linearized().estimate
 
 
 class Exact(OneStep):

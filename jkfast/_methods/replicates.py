@@ -51,7 +51,9 @@ class Replicates:
         return replicates, replicates.summary(tally)
 
     def mapped(self, mapping: Mapping) -> "Replicates":
-        return replace(self, mappings=(*self.mappings, mapping))
+        # A user's function runs on one thread unless more were asked for.
+        run = replace(self.run, workers=self.run.workers or 1)
+        return replace(self, mappings=(*self.mappings, mapping), run=run)
 
     def summary(self, tally: Tally | None = None) -> Summary:
         summary = Summary.of(tally or self._tally(None), self.units)

@@ -22,6 +22,9 @@ from jkfast._types import BoolArray, Data, FloatArray, IntArray
 # For each of some samples, the factor on the weight of each row of a chunk.
 Factors: TypeAlias = Callable[[Chunk], FloatArray]
 
+# The factors of some of a set of samples, given their places in the set.
+Samples: TypeAlias = Callable[[IntArray], Factors]
+
 
 class Cause(Enum):
     SINGULAR = "is singular"
@@ -50,6 +53,7 @@ class Model(ABC):
     """Data, held by reference, and what to estimate from them."""
 
     _rows: Rows
+    _calls_user = False  # whether its passes run a user's function
 
     @abstractmethod
     def _fit(self, run: Runner) -> "Fit": ...
@@ -99,6 +103,15 @@ class EquationFit(Fit, ABC):
         """Whether the equations are linear, so that one Newton step solves them."""
         return False
 
+    @property
+    def refusals(self) -> dict[str, str]:
+        """What this fit cannot do, of "step", "downdate", "refit" and "curvature", and why."""
+        return {}
+
+    def linearized(self) -> "EquationFit":
+        """The fit whose scores, divided by its Λ, are the first-order influences."""
+        return self
+
     @abstractmethod
     def sums(self, chunk: Chunk, bounds: IntArray | None, hessian: bool) -> FloatArray:
         """For each run of rows, Σψ and then, if asked for, ΣΨ, flat.
@@ -110,6 +123,10 @@ class EquationFit(Fit, ABC):
     @abstractmethod
     def step(self, factors: Factors, run: Runner) -> Refit:
         """One Newton step for one sample, from sums formed anew and with their rank decided."""
+
+    @abstractmethod
+    def refit(self, samples: Samples, starts: FloatArray, run: Runner) -> list[Refit]:
+        """Solve some samples' equations, starting from working deviations."""
 
     @abstractmethod
     def curvature(self, covariance: FloatArray, run: Runner) -> FloatArray:

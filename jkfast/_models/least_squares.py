@@ -6,6 +6,7 @@ from does a tall-skinny Householder QR take its place, and that also decides the
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -56,15 +57,22 @@ def inverse_cholesky(gram: FloatArray) -> FloatArray | None:
     return inverse
 
 
-def fit_least_squares(design: Design, run: Runner) -> tuple[LeastSquares, int]:
-    """Check the data, and return the solution and the number of observations."""
+class Totals(NamedTuple):
+    n_obs: int
+    weight: float
 
-    def checked_products(chunk: Chunk) -> tuple[FloatArray, float]:
-        gram, count = sums.cross_products(design.panel(chunk))
+
+def fit_least_squares(
+    design: Design, run: Runner, precise: bool = True
+) -> tuple[LeastSquares, Totals]:
+    """Check the data, and solve. Unless `precise`, the solution need only serve as a start."""
+
+    def checked_products(chunk: Chunk) -> tuple[FloatArray, float, float]:
+        gram, count, weight = sums.cross_products(design.panel(chunk))
         chunk.check(sum(gram.diagonal().tolist()))
-        return gram, count
+        return gram, count, weight
 
-    gram, count = design.rows.reduce(checked_products, run, design.width)
+    gram, count, weight = design.rows.reduce(checked_products, run, design.width)
     n_obs, p = round(count), design.p
     if n_obs <= p:
         raise ValueError(
@@ -76,13 +84,13 @@ def fit_least_squares(design: Design, run: Runner) -> tuple[LeastSquares, int]:
         solution = by_householder(design, run)
         if not solution.kept.all():
             raise _collinear(design, solution)
-    elif (
+    elif not precise or (
         solution.inflation <= ONE_PASS_INFLATION
         and solution.residual_squares >= 1e-6 * gram[p, p]
         and "offset" not in design.rows.fields
     ):
-        return solution, n_obs
-    return _refined(design, solution, run), n_obs
+        return solution, Totals(n_obs, weight)
+    return _refined(design, solution, run), Totals(n_obs, weight)
 
 
 def _by_cholesky(design: Design, gram: FloatArray) -> LeastSquares | None:

@@ -1,36 +1,61 @@
 """The fit of any model whose loss depends on a linear predictor."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from typing import Literal, Self
 
 import numpy as np
 
 from jkfast._kernels import by_row, sums
 from jkfast._kernels.loss import Kind
 from jkfast._kernels.terms import Terms
-from jkfast._models.base import Cause, EquationFit, Factors, Refit
+from jkfast._models import newton
+from jkfast._models.base import Cause, EquationFit, Factors, Refit, Samples
 from jkfast._models.design import Design
 from jkfast._models.least_squares import Triangle, by_householder
+from jkfast._models.losses import CUSP_REFUSAL, Loss, is_cusped
+from jkfast._models.refits import RELATIVE, refit_all
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.matrices import multiply
 from jkfast._rows.rows import Reweighted
 from jkfast._rows.runner import Runner
 from jkfast._types import EPSILON, BoolArray, FloatArray, IntArray
 
-# Which loss, its tuning constant, and the scale of the residuals.
-Loss: TypeAlias = tuple[Kind, float, float]
+ALL = slice(None)
+
+
+def is_residual(loss: Loss) -> bool:
+    return loss[0] <= Kind.POWER
+
+
+def shape_of(loss: Loss) -> Literal["convex", "minimum"]:
+    return "minimum" if loss[0] in (Kind.BISQUARE, Kind.GAUSSIAN_LOG) else "convex"
+
+
+def denoised(directions: FloatArray, whitener: FloatArray, norms: FloatArray) -> FloatArray:
+    """Unit working directions as shifted coefficients, with rounding noise set to zero."""
+    reach = np.linalg.norm(whitener, axis=0)
+    noise = max(1e-8, 100 * EPSILON * float((reach * norms).max()))
+    null = whitener.T @ directions
+    null[abs(null) <= noise * reach[:, None]] = 0
+    return null
 
 
 @dataclass(eq=False)
 class LinearFit(EquationFit):
-    """Expanded at the shifted coefficients `origin`. `newton` leads from there to the estimate."""
+    """Expanded at the shifted coefficients `origin`. `advance` leads on to the estimate.
+
+    A working step of length `reach` changes the predictor by one, in root mean square.
+    """
 
     design: Design
     loss: Loss
     origin: FloatArray
     whitener: FloatArray
-    newton: FloatArray | None
+    advance: FloatArray | None
     norms: FloatArray
+    reach: float
+    tied: bool = False
 
     @classmethod
     def build(
@@ -41,10 +66,11 @@ class LinearFit(EquationFit):
         loss: Loss,
         origin: FloatArray,
         whitener: FloatArray,
-        newton: FloatArray | None,
+        advance: FloatArray | None,
         norms: FloatArray,
+        reach: float,
     ) -> Self:
-        shifted = origin if newton is None else origin + newton @ whitener
+        shifted = origin if advance is None else origin + advance @ whitener
         return cls(
             design.rows,
             title,
@@ -56,17 +82,22 @@ class LinearFit(EquationFit):
             loss,
             origin,
             whitener,
-            newton,
+            advance,
             norms,
+            reach,
         )
 
     @property
     def exact(self) -> bool:
         return self.loss[0] == Kind.SQUARED
 
+    @property
+    def refusals(self) -> dict[str, str]:
+        return {"step": CUSP_REFUSAL} if self.tied else {}
+
     def terms(self, chunk: Chunk, carried: bool = True) -> Terms:
-        newton = self.newton if carried else None
-        return Terms(self.design.panel(chunk), self.loss, self.origin, self.whitener, newton)
+        advance = self.advance if carried else None
+        return Terms(self.design.panel(chunk), self.loss, self.origin, self.whitener, advance)
 
     def sums(self, chunk: Chunk, bounds: IntArray | None, hessian: bool) -> FloatArray:
         runs = np.arange(chunk.size + 1) if bounds is None else bounds
@@ -84,37 +115,81 @@ class LinearFit(EquationFit):
             lambda chunk: sums.curvature(self.terms(chunk), lower), run, self.width
         )
 
+    def refit(self, samples: Samples, starts: FloatArray, run: Runner) -> list[Refit]:
+        problems = self._problems(self.design, self.whitener, self.reach, samples, run)
+        return refit_all(
+            replace(problems, center=0.0 if self.advance is None else self.advance, reference=1.0),
+            None if is_cusped(self.loss) else starts,
+            len(starts),
+            self.basis,
+            self.loss[0] != Kind.HUBER,
+            lambda k: self._alone(samples(np.array([k])), run, converge=True),
+        )
+
     def step(self, factors: Factors, run: Runner) -> Refit:
+        return self._alone(factors, run, converge=False)
+
+    def _alone(self, factors: Factors, run: Runner, converge: bool) -> Refit:
+        """One sample, in coordinates of its own that span just what its design determines."""
         design = replace(self.design, rows=Reweighted(self.rows, factors))
         span = by_householder(design, run)
+        whitener, start = span.whitener[span.kept], np.zeros((1, int(span.kept.sum())))
+        if not len(whitener):
+            return Refit.failed(design.p, Cause.SINGULAR)
+        root = math.sqrt(self.rows.reduce(lambda c: float(c.totals().sum()), run, self.width))
+        problems = self._problems(design, span.whitener, root, None, run, span.kept)
+        if converge:
+            found = newton.solve(problems, start)
+            if not found.converged[0]:
+                return Refit.failed(design.p, Cause.DIVERGED)
+            move, flat = found.points[0] + found.steps[0], found.flat.get(0, start[:0].T)
+        else:
+            _, scores, hessians = problems.evaluate(np.arange(1), start, newton.Need.ROUGH_HESSIAN)
+            move, flat = newton.partial_step(hessians[0], scores[0])
+        diverged = converge and flat.shape[1] and not is_residual(self.loss)
+        lost = design.undetermined(np.hstack([span.null, denoised(flat, whitener, span.norms)]))
+        move = move @ whitener - (0 if self.advance is None else self.advance @ self.whitener)
+        cause = Cause.DIVERGED if diverged else Cause.SINGULAR if lost.any() else None
+        return Refit(design.directions(move), lost, cause)
 
-        def sums_at_origin(chunk: Chunk) -> tuple[FloatArray, FloatArray]:
-            terms = Terms(design.panel(chunk), self.loss, self.origin, span.whitener)
-            _, score, hessian = sums.sums_at(terms, np.zeros((1, design.p)), value=False)
-            return score[0, span.kept], hessian[0][np.ix_(span.kept, span.kept)]
+    def _problems(
+        self,
+        design: Design,
+        whitener: FloatArray,
+        reach: float,
+        samples: Samples | None,
+        run: Runner,
+        kept: BoolArray | slice = ALL,
+    ) -> newton.Problems:
+        """Moves from the origin. Its residuals are rounded once, whatever the size of y."""
 
-        score, hessian = design.rows.reduce(sums_at_origin, run, self.width)
-        values, vectors = np.linalg.eigh(hessian)
-        flat = abs(values) <= 1e-11 * abs(values).max(initial=0)
-        move = -vectors[:, ~flat] @ (score @ vectors[:, ~flat] / values[~flat])
-        whitener = span.whitener[span.kept]
-        null = np.hstack([span.null, self.denoised(vectors[:, flat], whitener)])
-        return self.refit_from(move @ whitener, null, Cause.SINGULAR)
+        def evaluate(which: IntArray, points: FloatArray, need: newton.Need) -> newton.Evaluation:
+            moves, factors = np.zeros((len(points), design.p)), samples and samples(which)
+            moves[:, kept] = points
 
-    def refit_from(self, move: FloatArray, null: FloatArray, cause: Cause) -> Refit:
-        """The refit that lies at `move` from the origin, and is free along `null`."""
-        if self.newton is not None:
-            move = move - self.newton @ self.whitener
-        lost = self.design.undetermined(null)
-        return Refit(self.design.directions(move), lost, cause if lost.any() else None)
+            def task(chunk: Chunk) -> tuple[FloatArray, FloatArray, FloatArray]:
+                return sums.sums_at(
+                    Terms(design.panel(chunk), self.loss, self.origin, whitener),
+                    moves,
+                    factors(chunk) if factors else None,
+                    value=need is newton.Need.EVERYTHING,
+                    hessian=need is not newton.Need.SCORE,
+                )
 
-    def denoised(self, directions: FloatArray, whitener: FloatArray) -> FloatArray:
-        """Unit working directions as shifted coefficients, with rounding noise set to zero."""
-        reach = np.linalg.norm(whitener, axis=0)
-        noise = max(1e-8, 100 * EPSILON * float((reach * self.norms).max()))
-        null = whitener.T @ directions
-        null[abs(null) <= noise * reach[:, None]] = 0
-        return null
+            values, scores, hessians = design.rows.reduce(task, run, design.width + len(points))
+            if need is not newton.Need.SCORE:
+                hessians = hessians[:, kept][:, :, kept]
+            return newton.Evaluation(values, scores[:, kept], hessians)
+
+        unit, residual = self.loss[2] * reach, is_residual(self.loss)
+        return newton.Problems(
+            evaluate,
+            shape_of(self.loss),
+            unit,
+            absolute=16 * EPSILON * unit,
+            relative=RELATIVE,
+            reference=1.0 if residual else None,
+        )
 
     def annihilated(
         self, null: FloatArray, owner: IntArray, factors: Factors, run: Runner

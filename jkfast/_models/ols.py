@@ -1,18 +1,12 @@
 """Least squares, after Miller (1974)."""
 
-from scipy.linalg import solve_triangular
-
-from jkfast._models.base import EquationModel, point
-from jkfast._models.design import Design, column_names
-from jkfast._models.least_squares import SQUARED, fit_least_squares
 from jkfast._models.linear_fit import LinearFit
-from jkfast._rows.field import matrix_field, vector_field
+from jkfast._models.regression import Regression
 from jkfast._rows.runner import Runner
-from jkfast._rows.table import Table
 from jkfast._types import Data, NanPolicy
 
 
-class OLS(EquationModel):
+class OLS(Regression):
     """Linear regression by least squares. Its full jackknife has a closed form.
 
     Parameters
@@ -50,19 +44,7 @@ class OLS(EquationModel):
         freq_weights: Data | None = None,
         nan_policy: NanPolicy = "raise",
     ) -> None:
-        fields = {"X": matrix_field("X", X), "y": vector_field("y", y)}
-        self._rows = Table.of(fields, weights, freq_weights, nan_policy)
-        self._names = column_names(self._rows, intercept)
-        self._intercept = bool(intercept)
+        self._hold(self._read(X, y, None, None, weights, freq_weights, nan_policy), intercept)
 
     def _fit(self, run: Runner, at: Data | None = None) -> LinearFit:
-        start = None if at is None else point("at", at, self._names)
-        design = Design.of(self._rows, self._intercept, self._names)
-        solution, n_obs = fit_least_squares(design, run)
-        origin, newton = solution.coefficients, None
-        if start is not None:
-            origin = design.coefficients(start)
-            newton = solve_triangular(solution.whitener.T, solution.coefficients - origin)
-        return LinearFit.build(
-            "OLS", design, n_obs, SQUARED, origin, solution.whitener, newton, solution.norms
-        )
+        return self._least_squares("OLS", run, at)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jkfast._errors import show
-from jkfast._types import BoolArray, FloatArray, IntArray, Source
+from jkfast._rows.user_data import take_rows
+from jkfast._types import BoolArray, Data, FloatArray, IntArray, Source
 
 if TYPE_CHECKING:
     from jkfast._rows.table import Table
@@ -47,6 +48,16 @@ class Chunk:
             rows = rows[start:stop]
         copies = None if self.copies is None else self.copies[start:stop]
         return Chunk(self.table, rows, copies, self.single)
+
+    def select(self, local: IntArray) -> "Chunk":
+        rows = self.rows
+        copies = None if self.copies is None else self.copies[local]
+        chosen = local + rows.start if isinstance(rows, slice) else rows[local]
+        return Chunk(self.table, chosen, copies, self.single)
+
+    def take(self, name: str) -> Data:
+        """A private copy of these rows of an argument, for a user's function."""
+        return take_rows(self.table.fields[name].original, self.rows)
 
     def sources(self, name: str) -> list[Source]:
         """A field for a panel to read. Other types than floats are converted, a chunk at a time."""
@@ -111,7 +122,7 @@ class Chunk:
         faults = []
         for name, field in self.table.fields.items():
             values = self.matrix(name)
-            bad = ~np.isfinite(values)
+            bad = ~np.isfinite(values) if field.original is None else np.isnan(values)
             if field.bounds:
                 bad |= field.bounds.broken(values)
             bad &= present

@@ -30,6 +30,7 @@ class Field:
     names: tuple[str, ...] | None = None
     index: Any = None  # of a pandas object
     bounds: "Bounds | None" = None
+    original: Any = None  # where a user's function reads the rows; infinities are then its affair
 
     def __post_init__(self) -> None:
         self.width = sum([block.shape[1] for block in self.blocks])
@@ -87,16 +88,16 @@ def matrix_field(argument: str, value: Data, bounds: Bounds | None = None) -> Fi
         series = [column for _, column in value.items()] if pandas else value.get_columns()
         blocks = _joined(
             [
-                _from_series(f"{argument}'s column {name!r}", column)
+                from_series(f"{argument}'s column {name!r}", column)
                 for name, column in zip(names, series, strict=True)
             ]
         )
     elif library(value) in ("pandas", "polars"):
         name = getattr(value, "name", None)
         names = None if name is None or name == "" else (str(name),)
-        blocks = [_from_series(argument, value)]
+        blocks = [from_series(argument, value)]
     else:
-        blocks = [_as_columns(argument, _as_array(argument, value))]
+        blocks = [_as_columns(argument, as_array(argument, value))]
     if not blocks or blocks[0].shape[1] == 0:
         return Field(argument, (), len(value), names, pandas_index(value), bounds)
     return Field(argument, tuple(blocks), len(blocks[0]), names, pandas_index(value), bounds)
@@ -114,17 +115,17 @@ def vector_field(argument: str, value: Data, bounds: Bounds | None = None) -> Fi
 
 def finite_array(argument: str, value: Data) -> FloatArray:
     """A private float64 copy of a small argument, such as a start or a matrix of restrictions."""
-    array = np.array(_numeric(argument, _as_array(argument, value)), dtype=np.float64, order="C")
+    array = np.array(numeric(argument, as_array(argument, value)), dtype=np.float64, order="C")
     if not np.isfinite(array).all():
         raise ValueError(f"{argument} holds NaN or an infinity. Pass finite numbers.")
     return array
 
 
-def _as_array(argument: str, value: Data) -> AnyArray:
+def as_array(argument: str, value: Data) -> AnyArray:
     if library(value) == "scipy":
         raise TypeError(f"{argument} is sparse. Pass {argument}.toarray().")
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        filled = _numeric(argument, value.filled(0)).astype(np.float64)
+        filled = numeric(argument, value.filled(0)).astype(np.float64)
         filled[np.ma.getmaskarray(value)] = np.nan
         return filled
     try:
@@ -139,10 +140,10 @@ def _as_columns(argument: str, array: AnyArray) -> AnyArray:
     if array.ndim not in (1, 2):
         given = f"{array.ndim} dimensions" if array.ndim else show(array[()])
         raise ValueError(f"{argument} must be a vector or a matrix of numbers, not {given}.")
-    return _numeric(argument, array[:, None] if array.ndim == 1 else array)
+    return numeric(argument, array[:, None] if array.ndim == 1 else array)
 
 
-def _from_series(where: str, series: Data) -> AnyArray:
+def from_series(where: str, series: Data) -> AnyArray:
     kind = str(series.dtype).lower()
     if kind.startswith(("categor", "enum")):
         raise _not_numeric(where, "categories")
@@ -177,7 +178,7 @@ def is_missing(value: object) -> bool:
     return value is None or value is np.ma.masked
 
 
-def _numeric(where: str, array: AnyArray) -> AnyArray:
+def numeric(where: str, array: AnyArray) -> AnyArray:
     kind = array.dtype.kind
     if kind in "biuf":
         return array

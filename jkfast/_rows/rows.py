@@ -77,6 +77,19 @@ def _checked_count(chunk: Chunk) -> float:
     return float(chunk.counts().sum())
 
 
+class Selection(Rows):
+    """The rows of one chunk, such as a sample, as a source of their own."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        self.chunk, self.fields, self.omit = chunk, chunk.table.fields, chunk.table.omit
+
+    def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
+        return run.fold(task, [self.chunk.part(*cut) for cut in cuts(self.chunk.size, width)])
+
+    def sample(self, count: int) -> Chunk:
+        return self.chunk.select(np.arange(0, self.chunk.size, max(self.chunk.size // count, 1)))
+
+
 class Reweighted(Rows):
     """Other rows with each frequency multiplied by a factor."""
 

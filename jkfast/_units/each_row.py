@@ -8,8 +8,8 @@ import numpy as np
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
-from jkfast._types import AnyArray, FloatArray, IntArray
-from jkfast._units.units import Batch, Units
+from jkfast._types import AnyArray, IntArray
+from jkfast._units.units import Batch, Removals, Units
 
 T = TypeVar("T")
 
@@ -28,15 +28,16 @@ class EachRow(Units):
             lambda chunk: task(Batch(chunk.start, chunk.size, chunk)), run, max(width, length)
         )
 
-    def removed(self, numbers: IntArray) -> Callable[[Chunk], FloatArray]:
-        def removed(chunk: Chunk) -> FloatArray:
-            copies = np.zeros((len(numbers), chunk.size))
+    def removals(self, numbers: IntArray) -> Callable[[Chunk], Removals]:
+        def removals(chunk: Chunk) -> Removals:
             local = numbers - chunk.start
             inside = np.flatnonzero((local >= 0) & (local < chunk.size))
-            copies[inside, local[inside]] = 1
-            return copies
+            return Removals(inside, local[inside], np.ones(len(inside)))
 
-        return removed
+        return removals
+
+    def count(self, n_obs: int) -> int:
+        return n_obs
 
     def labels(self, numbers: IntArray) -> AnyArray:
         return self.rows.labels(numbers)

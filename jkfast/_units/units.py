@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -60,6 +60,14 @@ class Batch:
         return Batch(self.first + u, 1, self.chunk.part(start, stop), bounds, stratum)
 
 
+class Removals(NamedTuple):
+    """Which of some units takes which row of a chunk, and how many copies; None for all."""
+
+    unit: IntArray
+    row: IntArray
+    copies: FloatArray | None
+
+
 # For each unit of a batch, a summand's sums.
 Sums: TypeAlias = Callable[[Batch], FloatArray]
 
@@ -77,8 +85,12 @@ class Units(ABC):
         """Add up a task that handles `width` numbers a row and `length` a unit, over batches."""
 
     @abstractmethod
-    def removed(self, numbers: IntArray) -> Callable[[Chunk], FloatArray]:
-        """A function giving, for each of these units, the copies it takes from a chunk's rows."""
+    def removals(self, numbers: IntArray) -> Callable[[Chunk], Removals]:
+        """A function giving what these units take from a chunk's rows."""
+
+    @abstractmethod
+    def count(self, n_obs: int) -> int:
+        """The number of units among so many observations."""
 
     @abstractmethod
     def labels(self, numbers: IntArray) -> AnyArray: ...
@@ -99,13 +111,16 @@ class Units(ABC):
 
     def factors(self, numbers: IntArray) -> Callable[[Chunk], FloatArray]:
         """A function giving, for each of these units, the factors on a chunk's weights."""
-        removed = self.removed(numbers)
+        removals = self.removals(numbers)
 
         def factors(chunk: Chunk) -> FloatArray:
-            share = removed(chunk)
-            if "freq_weights" in chunk.table.fields:
-                share /= np.maximum(chunk.counts(), 1)
-            return np.subtract(1, share, out=share)
+            unit, row, copies = removals(chunk)
+            result = np.ones((len(numbers), chunk.size))
+            if copies is not None and "freq_weights" in chunk.table.fields:
+                result[unit, row] = 1 - copies / np.maximum(chunk.counts()[row], 1)
+            else:
+                result[unit, row] = 0
+            return result
 
         return factors
 

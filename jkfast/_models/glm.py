@@ -1,0 +1,133 @@
+"""Generalised linear models."""
+
+import sys
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from jkfast._errors import ConvergenceError, check_choice
+from jkfast._kernels import by_row
+from jkfast._kernels.loss import Kind
+from jkfast._models.least_squares import fit_least_squares
+from jkfast._models.linear_fit import LinearFit
+from jkfast._models.linear_solver import LinearSolver
+from jkfast._models.regression import Regression
+from jkfast._rows.field import Bounds
+from jkfast._rows.matrices import multiply
+from jkfast._rows.runner import Runner
+from jkfast._types import Data, FloatArray, NanPolicy
+
+Family: TypeAlias = Literal["binomial", "poisson", "gamma", "gaussian"]
+Link: TypeAlias = Literal["logit", "probit", "cloglog", "log", "inverse", "identity"]
+
+# The first link is the default.
+LINKS = {
+    "binomial": {"logit": Kind.LOGIT, "probit": Kind.PROBIT, "cloglog": Kind.CLOGLOG},
+    "poisson": {"log": Kind.POISSON},
+    "gamma": {"log": Kind.GAMMA_LOG, "inverse": Kind.GAMMA_INVERSE},
+    "gaussian": {"identity": Kind.SQUARED, "log": Kind.GAUSSIAN_LOG},
+}
+RESPONSES = {
+    "binomial": Bounds(
+        0,
+        1,
+        "a binomial response must lie between 0 and 1. For counts of successes, divide by the "
+        "trials and pass those as weights",
+    ),
+    "poisson": Bounds(0, sys.float_info.max, "a poisson response must not be negative"),
+    "gamma": Bounds(sys.float_info.min, sys.float_info.max, "a gamma response must be positive"),
+}
+
+
+class GLM(Regression):
+    """A generalised linear model, by maximum likelihood.
+
+    Parameters
+    ----------
+    X : array_like or frame, shape (n, p) or (n,)
+        The regressors.
+    y : array_like, shape (n,)
+        The response. For "binomial", 0, 1 or a proportion.
+    family : {"binomial", "poisson", "gamma", "gaussian"}
+    link : str, optional
+        For "binomial": "logit", "probit" or "cloglog". For "poisson": "log". For "gamma": "log"
+        or "inverse". For "gaussian": "identity" or "log". The first is the default.
+    offset : array_like, shape (n,), optional
+        Added to the linear predictor.
+    intercept, weights, freq_weights, nan_policy
+        As in `OLS`.
+
+    Examples
+    --------
+    >>> import jkfast as jk
+    >>> dose = [0, 0, 1, 1, 2, 2, 3, 3]
+    >>> died = [0, 1, 0, 1, 0, 1, 0, 1]
+    >>> animals = [18, 2, 14, 6, 8, 12, 3, 17]
+    >>> r = jk.jackknife(jk.GLM(dose, died, "binomial", intercept=True, freq_weights=animals))
+    >>> r.estimate.round(3), r.standard_error.round(3)
+    (array([-2.173,  1.299]), array([0.574, 0.309]))
+    """
+
+    def __init__(
+        self,
+        X: Data,
+        y: Data,
+        family: Family,
+        *,
+        link: Link | None = None,
+        offset: Data | None = None,
+        intercept: bool = False,
+        weights: Data | None = None,
+        freq_weights: Data | None = None,
+        nan_policy: NanPolicy = "raise",
+    ) -> None:
+        check_choice("family", family, LINKS)
+        chosen = next(iter(LINKS[family])) if link is None else link
+        check_choice(f"link, for the {family} family,", chosen, LINKS[family])
+        self._title, self._kind = f"{family} GLM ({chosen} link)", LINKS[family][chosen]
+        rows = self._read(X, y, RESPONSES.get(family), offset, weights, freq_weights, nan_policy)
+        self._hold(rows, intercept)
+
+    def _fit(self, run: Runner, at: Data | None = None) -> LinearFit:
+        if self._kind == Kind.SQUARED:
+            return self._least_squares(self._title, run, at)
+        design, origin = self._design(at, shift_y=False)
+        basis, totals = fit_least_squares(design, run, precise=False)
+        solver = LinearSolver.of(design, basis, *totals, run)
+        start, unit = _start(self._kind, solver)
+        loss = (self._kind, 0.0, unit)
+        if origin is not None:
+            return solver.expand(self._title, loss, origin)
+        return solver.fit(self._title, loss, solver.minimize(loss, solver.warm_start(loss, start)))
+
+
+def _start(kind: Kind, solver: LinearSolver) -> tuple[FloatArray, float]:
+    """Coefficients that give about the mean response in every row, and the predictor's unit."""
+    design, p = solver.design, solver.design.p
+    for count in (1024 + 4 * p, 2**20 // p):
+        sample = by_row.unpack(design.panel(design.rows.sample(count)))
+        x, (y, offset, weight) = sample[:, :p], sample[:, p:].T
+        if np.count_nonzero(weight * y) > 8:
+            break
+    if not weight.any():
+        return np.zeros(p), 1.0
+    weight = weight / weight.sum()
+    mean, unit = float(weight @ y), 1.0
+    if kind in (Kind.LOGIT, Kind.PROBIT, Kind.CLOGLOG):
+        share = np.clip(mean, 0.5 / len(y), 1 - 0.5 / len(y))
+        odds = np.log(share / (1 - share))
+        level = {Kind.LOGIT: odds, Kind.PROBIT: odds / 2}.get(kind, np.log(-np.log1p(-share)))
+        level -= weight @ offset
+    elif kind == Kind.GAMMA_INVERSE:
+        unit = 1 / mean
+        level = unit - offset.min()
+    else:
+        if mean <= 0 and kind == Kind.GAUSSIAN_LOG:
+            raise ConvergenceError("The log link needs a positive mean response. Use 'identity'.")
+        top = offset[weight > 0].max()
+        exposure = weight @ np.exp(np.minimum(offset - top, 0))
+        level = np.log((mean or 0.5 / len(y)) / exposure) - top
+    # The regression of that level on the columns. The ridge serves those that the sample lacks.
+    z = multiply(x, solver.whitener)
+    gram = (z.T * weight) @ z + 1e-6 / solver.weight * np.eye(p)
+    return np.linalg.solve(gram, level * weight @ z) @ solver.whitener, unit

@@ -1,0 +1,219 @@
+"""Fitting a loss of a linear predictor by Newton's method."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jkfast._errors import ConvergenceError, named
+from jkfast._kernels import sums
+from jkfast._kernels.loss import Kind
+from jkfast._kernels.terms import Terms
+from jkfast._models import newton
+from jkfast._models.design import Design
+from jkfast._models.least_squares import ONE_PASS_INFLATION, LeastSquares, inverse_cholesky
+from jkfast._models.linear_fit import LinearFit, denoised, is_residual, shape_of
+from jkfast._models.losses import Loss
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.rows import Selection
+from jkfast._rows.runner import Runner
+from jkfast._types import EPSILON, FloatArray, IntArray
+
+# The fit ends when a step changes the predictor by this many of its units, in root mean square.
+# That step is still taken, and carried into every leave-out formula.
+TOLERANCE = 1e-10
+
+
+@dataclass(eq=False)
+class Point:
+    """Shifted coefficients, with the working Hessian there and the Newton step from there."""
+
+    coefficients: FloatArray
+    hessian: FloatArray
+    step: FloatArray
+    converged: bool = True
+    flat: FloatArray | None = None
+
+
+@dataclass(eq=False)
+class LinearSolver:
+    """Works where the design's columns are orthonormal.
+
+    Unless `explicit`, the kernels sum the columns as they are and only the sums are whitened,
+    which halves their work. A loss's scale is the unit of its predictor.
+    """
+
+    design: Design
+    whitener: FloatArray
+    norms: FloatArray
+    inflation: float
+    n_obs: int
+    weight: float
+    run: Runner
+
+    @classmethod
+    def of(
+        cls, design: Design, basis: LeastSquares, n_obs: int, weight: float, run: Runner
+    ) -> "LinearSolver":
+        return cls(design, basis.whitener, basis.norms, basis.inflation, n_obs, weight, run)
+
+    @property
+    def explicit(self) -> bool:
+        return self.inflation > ONE_PASS_INFLATION
+
+    def pilot(self) -> "LinearSolver | None":
+        """The solver for a sample, if the data are so large that its fit is a cheap start."""
+        count = min(max(self.n_obs // 32, 60 * self.design.p), 2**17 + 60 * self.design.p)
+        if self.n_obs < max(4 * count, 50_000):
+            return None
+        chunk = self.design.rows.sample(count)
+        weight = float(chunk.totals().sum())
+        if not 0 < weight < self.weight / 2:
+            return None
+        root = math.sqrt(weight / self.weight)
+        return replace(
+            self,
+            design=replace(self.design, rows=Selection(chunk)),
+            whitener=self.whitener / root,
+            norms=self.norms * root,
+            n_obs=chunk.size,
+            weight=weight,
+        )
+
+    def evaluate(
+        self, loss: Loss, coefficients: FloatArray, value: bool = True
+    ) -> newton.Evaluation:
+        still, whitener = np.zeros((1, self.design.p)), self.whitener
+
+        def task(chunk: Chunk) -> tuple[FloatArray, FloatArray, FloatArray]:
+            panel = self.design.panel(chunk)
+            terms = Terms(panel, loss, coefficients, whitener if self.explicit else None)
+            return sums.sums_at(terms, still, value=value)
+
+        values, scores, hessians = self.design.rows.reduce(task, self.run, self.design.width)
+        if not self.explicit:
+            with np.errstate(all="ignore"):
+                scores, hessians = scores @ whitener.T, whitener @ hessians @ whitener.T
+        return newton.Evaluation(values, scores, hessians)
+
+    def rounding(self, coefficients: FloatArray) -> float:
+        """The rounding error of the predictor, in root mean square."""
+        return EPSILON * float(abs(coefficients) @ self.norms) / math.sqrt(self.weight)
+
+    def minimize(self, loss: Loss, start: FloatArray, tolerance: float = 0) -> Point:
+        def evaluate(_: IntArray, points: FloatArray, need: newton.Need) -> newton.Evaluation:
+            return self.evaluate(loss, start + points[0] @ self.whitener)
+
+        root = math.sqrt(self.weight)
+        problems = newton.Problems(
+            evaluate,
+            shape_of(loss),
+            unit=loss[2] * root,
+            absolute=(max(tolerance, TOLERANCE) * loss[2] + 4 * self.rounding(start)) * root,
+            reference=1.0 if is_residual(loss) else None,
+        )
+        found = newton.solve(problems, np.zeros((1, self.design.p)))
+        coefficients = start + found.points[0] @ self.whitener
+        return Point(
+            coefficients, found.hessians[0], found.steps[0], found.converged[0], found.flat.get(0)
+        )
+
+    def stepped(self, point: Point) -> FloatArray:
+        return point.coefficients + point.step @ self.whitener
+
+    def warm_start(self, loss: Loss, start: FloatArray) -> FloatArray:
+        pilot = self.pilot()
+        point = pilot and pilot.minimize(loss, start, 1e-2)
+        if not (pilot and point and point.converged):
+            return start
+        move = np.linalg.solve(pilot.whitener.T, pilot.stepped(point) - start)
+        if point.flat is not None:
+            # The sample is separated in these directions, or says nothing of them.
+            move -= point.flat @ (move @ point.flat)
+        moved: FloatArray = start + move @ pilot.whitener
+        return moved
+
+    def fit(self, title: str, loss: Loss, point: Point) -> LinearFit:
+        """The fit at a minimum that has been found."""
+        self.check(title, loss, point)
+        sharper = self._sharper(point)
+        if sharper:
+            point = sharper.minimize(loss, point.coefficients)
+            sharper.check(title, loss, point)
+        fit = (sharper or self)._finish(title, loss, point)
+        if fit is None:
+            raise ConvergenceError(
+                f"The {title} fit stopped at a point that is not a minimum. The loss is not "
+                "convex, and the data may be symmetric about that point; try another loss or link."
+            )
+        return fit
+
+    def expand(self, title: str, loss: Loss, coefficients: FloatArray) -> LinearFit:
+        """The expansion at the user's point."""
+        _, scores, hessians = self.evaluate(loss, coefficients, value=False)
+        fit = None
+        if np.isfinite(hessians).all() and np.isfinite(scores).all():
+            point = Point(coefficients, hessians[0], scores[0])
+            values = np.linalg.eigvalsh(point.hessian)
+            if values[0] > newton.FLAT * max(values[-1], 1e-200):
+                solver = self._sharper(point) or self
+                if solver is not self:
+                    _, scores, hessians = solver.evaluate(loss, coefficients, value=False)
+                point = Point(coefficients, hessians[0], -np.linalg.solve(hessians[0], scores[0]))
+                fit = solver._finish(title, loss, point)
+        if fit is None:
+            raise ValueError(
+                f"The {title} loss has no positive curvature at the point given as at=, so a "
+                "Newton step from it is undefined. Choose a point nearer the estimate."
+            )
+        return fit
+
+    def check(self, title: str, loss: Loss, point: Point) -> None:
+        if point.flat is not None:
+            lost = self.design.undetermined(denoised(point.flat, self.whitener, self.norms))
+            which = named(self.design.names, lost)
+            if is_residual(loss):
+                raise ConvergenceError(
+                    f"The {title} fit does not determine {which}: every row that bears on that has "
+                    "a residual where the loss is straight or flat. Merge rare levels, or use a "
+                    "larger scale or tuning constant."
+                )
+            raise ConvergenceError(
+                f"The {title} fit diverges in {which}. The likely cause is separation: those "
+                "columns predict some responses perfectly, as with a level whose responses are "
+                "all 0, so no finite estimate exists. Drop or merge those columns or rows."
+            )
+        if not point.converged:
+            cause = {
+                Kind.GAMMA_INVERSE: "The inverse link needs a positive predictor in every row; "
+                "add an intercept, or use link='log'."
+            }.get(loss[0], "Look for separation, or for extreme values in the data.")
+            raise ConvergenceError(f"The {title} fit did not converge. {cause}")
+
+    def _sharper(self, point: Point) -> "LinearSolver | None":
+        """A solver whitened by this Hessian, if the sums that gave it kept too few digits."""
+        values = np.linalg.eigvalsh(point.hessian)
+        correction = inverse_cholesky(point.hessian / values.mean()) if values[0] > 0 else None
+        spread = (1 if self.explicit else self.inflation) * values[-1]
+        if correction is None or spread <= 10 * ONE_PASS_INFLATION * values[0]:
+            return None
+        return replace(self, whitener=correction @ self.whitener, inflation=math.inf)
+
+    def _finish(self, title: str, loss: Loss, point: Point) -> LinearFit | None:
+        correction = inverse_cholesky(point.hessian)
+        if correction is None:
+            return None
+        # The harmonic mean, which one direction of huge curvature does not sway.
+        curvature = self.design.p / float(np.sum(correction**2))
+        reach = math.sqrt(self.weight * curvature)
+        return LinearFit.build(
+            title,
+            self.design,
+            self.n_obs,
+            loss,
+            point.coefficients,
+            correction @ self.whitener,
+            correction @ point.hessian @ point.step,
+            self.norms,
+            reach,
+        )

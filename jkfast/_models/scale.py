@@ -1,0 +1,60 @@
+"""Solving for the residuals' scale, median|r| / Φ⁻¹(¾), together with the parameters."""
+
+import math
+from collections.abc import Callable
+
+from jkfast._errors import ConvergenceError
+
+NORMAL_QUARTILE = 0.6744897501960817
+
+
+def zero_scale() -> ValueError:
+    return ValueError(
+        "The MAD of the residuals is zero: at least half of the rows are fitted exactly, as "
+        "happens with many ties. Pass a number as scale."
+    )
+
+
+def joint_scale(update: Callable[[float, float], float], scale: float, noise: float) -> float:
+    """The scale that `update(scale, slack)` returns unchanged. The last call is made with it.
+
+    `update` refits at a scale, to within `slack` scales or fully if that is zero, and returns the
+    scale of the new residuals. `noise` is the rounding of a residual.
+    """
+
+    def checked(scale: float) -> float:
+        if scale <= 100 * noise:
+            raise zero_scale()
+        return scale
+
+    # With many rows the scale hardly depends on the parameters, and taking turns is enough.
+    slack = 1e-2
+    for _ in range(7):
+        new = checked(update(checked(scale), slack))
+        if abs(new - scale) <= 1e-10 * scale + noise:
+            return scale
+        scale, slack = new, slack / 10
+
+    from scipy.optimize import brentq  # slow to import
+
+    def excess(log_scale: float) -> float:
+        return update(checked(math.exp(log_scale)), 0) / math.exp(log_scale) - 1
+
+    near = math.log(scale)
+    gap = excess(near)
+    stride = 2 * gap
+    for _ in range(100):
+        if abs(gap) <= 1e-10 + noise / scale:
+            return math.exp(near)
+        far = near + max(min(stride, 1), -1)
+        beyond = excess(far)
+        if beyond * gap < 0:
+            root = float(brentq(excess, near, far, xtol=1e-12))
+            if abs(excess(root)) > 1e-6 + 10 * noise / scale:
+                break
+            return math.exp(root)
+        near, gap, stride = far, beyond, 2 * stride
+    raise ConvergenceError(
+        "The fit and the MAD of its residuals do not settle together; the loss may have several "
+        "minima. Pass a number as scale, or use Huber()."
+    )

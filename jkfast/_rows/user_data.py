@@ -1,0 +1,73 @@
+"""Data that only a user's function understands: any arrays or frames that share their rows."""
+
+import contextlib
+
+import numpy as np
+
+from jkfast._rows.field import (
+    Field,
+    as_array,
+    from_series,
+    is_frame,
+    library,
+    numeric,
+    pandas_index,
+)
+from jkfast._types import AnyArray, Data, IntArray
+
+
+def data_field(argument: str, value: Data) -> Field:
+    """Its blocks are the columns that can hold NaN; nothing else of it is looked at."""
+    if library(value) in ("pandas", "polars"):
+        if not hasattr(value, "shape"):
+            raise TypeError(f"{argument} is a lazy frame. Call .collect() on it first.")
+        frame = value if is_frame(value) else value.to_frame()
+        series = (
+            [s for _, s in frame.items()] if library(value) == "pandas" else frame.get_columns()
+        )
+        columns: list[tuple[str, AnyArray]] = []
+        for column in series:
+            with contextlib.suppress(TypeError):
+                columns.append((str(column.name), from_series(argument, column)))
+        names = tuple(name for name, _ in columns) if is_frame(value) else None
+        blocks = tuple(block for _, block in columns)
+        return Field(argument, blocks, len(value), names, pandas_index(value), original=value)
+    array = as_array(argument, value)
+    if array.ndim == 0:
+        raise ValueError(
+            f"{argument} must be an array or a frame with a row for each observation, or a tuple "
+            f"of them, not {type(value).__name__}."
+        )
+    if array.dtype == object:
+        with contextlib.suppress(TypeError):
+            array = numeric(argument, array)
+    flat = array.reshape(len(array), int(np.prod(array.shape[1:])))
+    return Field(
+        argument, (flat,) if array.dtype.kind in "biuf" else (), len(array), original=array
+    )
+
+
+def data_fields(data: Data) -> dict[str, Field]:
+    if not isinstance(data, tuple):
+        return {"data": data_field("data", data)}
+    if not data:
+        raise ValueError("data is empty. Pass at least one array.")
+    return {f"data[{k}]": data_field(f"data[{k}]", part) for k, part in enumerate(data)}
+
+
+def take_rows(value: Data, rows: slice | IntArray) -> Data:
+    """A copy of some rows, with every float as float64."""
+    if isinstance(value, np.ndarray):
+        dtype = np.float64 if value.dtype.kind == "f" else value.dtype
+        return value[rows].astype(dtype, copy=isinstance(rows, slice))
+    if library(value) == "pandas":
+        part = value.iloc[rows].copy()
+        if not is_frame(part):
+            return part.astype(np.float64) if part.dtype == np.float32 else part
+        narrow = [name for name, dtype in part.dtypes.items() if dtype == np.float32]
+        return part.astype(dict.fromkeys(narrow, np.float64)) if narrow else part
+    import polars
+
+    if is_frame(value):
+        return value[rows].cast({polars.Float32: polars.Float64})
+    return value[rows].cast(polars.Float64) if value.dtype == polars.Float32 else value[rows]

@@ -1,0 +1,223 @@
+"""Separation, ties, outliers and other trouble for the built-in losses."""
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import jkfast as jk
+from jkfast._kernels import by_row
+from jkfast._kernels.loss import Kind
+from jkfast._models import median
+from jkfast._rows.field import vector_field
+from jkfast._rows.runner import Runner
+from jkfast._rows.table import Table
+
+import catalogue
+import oracle
+
+mp = mpmath.mp
+EXACT_LOSSES = {
+    Kind.LOGIT: lambda t, y: y * mp.log1p(mp.exp(-t)) + (1 - y) * mp.log1p(mp.exp(t)),
+    Kind.PROBIT: lambda t, y: -y * mp.log(mp.ncdf(t)) - (1 - y) * mp.log(mp.ncdf(-t)),
+    Kind.CLOGLOG: lambda t, y: (1 - y) * mp.exp(t) - y * mp.log(-mp.expm1(-mp.exp(t))),
+    Kind.POISSON: lambda t, y: mp.exp(t) - y * t,
+    Kind.GAMMA_LOG: lambda t, y: y * mp.exp(-t) + t,
+    Kind.GAUSSIAN_LOG: lambda t, y: (mp.exp(t) - y) ** 2 / 2,
+    Kind.BISQUARE: lambda t, y: 1.5 * (1 - max(1 - (t / 3) ** 2, 0) ** 3),
+    Kind.POWER: lambda t, y: 4 * abs(t / 2) ** 1.5 / 1.5,
+}
+
+
+@pytest.mark.parametrize("kind", EXACT_LOSSES, ids=lambda kind: kind.name)
+@pytest.mark.parametrize("y", [0.0, 0.3, 1.0])
+def test_losses_and_derivatives(instruction_set, kind, y):
+    eta = np.array([-12, -8.1, -7.9, -4.7, -4.5, -1, -1e-3, 0.4, 2.5, 4.0])
+    actual = by_row.loss_derivatives((kind, 1.5, 2), eta, np.full(len(eta), y))
+    with mpmath.workdps(80):
+        exact = [
+            [mp.diff(lambda t: EXACT_LOSSES[kind](t, mp.mpf(y)), t, k) for t in eta]
+            for k in range(4)
+        ]
+    exact = np.array(exact, dtype=float)
+    assert_allclose(actual[0], exact[0], rtol=1e-13, atol=1e-15)
+    assert_allclose(actual[1:3], exact[1:3], rtol=1e-12, atol=1e-50)
+    assert_allclose(actual[3], exact[3], rtol=1e-9, atol=1e-50)
+
+
+@pytest.mark.parametrize("kind", EXACT_LOSSES, ids=lambda kind: kind.name)
+def test_no_predictor_overflows(instruction_set, kind):
+    eta = np.array([-1e100, -1e4, -750, 750, 1e4, 1e100])
+    for y in (0.0, 1.0):
+        assert np.isfinite(by_row.loss_derivatives((kind, 1.5, 2), eta, np.full(6, y))).all()
+
+
+@given(
+    st.integers(1, 400),
+    st.booleans(),
+    st.sampled_from([None, (0.5, 0.6), (0, 0), (9, 10)]),
+    st.booleans(),
+)
+def test_weighted_median(small_chunks, monkeypatch, n, ties, guess, weigh):
+    monkeypatch.setattr(median, "MOST_VALUES", 20)
+    rng = np.random.default_rng(n)
+    x = np.round(rng.exponential(size=n), 0 if ties else 16)
+    counts = rng.integers(1, 4, n) if weigh else np.ones(n, dtype=int)
+
+    def window(chunk, low, high):
+        values, weights = x[chunk.rows], 1.0 * counts[chunk.rows]
+        inside = (values >= low) & (values <= high)
+        return weights[values < low].sum(), values[inside], weights[inside] if weigh else None
+
+    rows = Table({"x": vector_field("x", x)}, omit=False)
+    found = median.weighted_median(rows, window, counts.sum(), Runner(1), guess)
+    assert found == np.median(np.repeat(x, counts))
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("n", [60, 70_000])
+def test_separation_in_the_main_fit(rng, link, n):
+    X, y, _, _ = catalogue.glm_data("logit", rng, n)
+    with pytest.raises(jk.ConvergenceError, match="separation"):
+        jk.jackknife(jk.GLM(X, X[:, 1] > 0.2, "binomial", link=link))
+    rare = y * (np.arange(n) < 12)
+    with pytest.raises(jk.ConvergenceError, match=r"diverges in 'x3'\. .*separation"):
+        jk.jackknife(jk.GLM(np.column_stack([X, rare]), y, "binomial", link=link))
+    with pytest.raises(jk.ConvergenceError, match=r"diverges in 'x0', 'x3'\. "):
+        jk.jackknife(jk.GLM(np.column_stack([X, 1 - rare]), y, "binomial", link=link))
+    with pytest.raises(jk.ConvergenceError, match="separation"):
+        jk.jackknife(jk.GLM(X, 0 * y, "binomial", link=link))
+
+
+@pytest.mark.parametrize("name", ["logit", "poisson"])
+def test_separation_in_one_sample_only(rng, name):
+    X, y, _, _ = catalogue.glm_data(name, rng, 80)
+    rare, y[:5] = np.arange(80) < 5, [0, 0, 1, 0, 0]
+    family = catalogue.GLMS[name][0]
+    model = jk.GLM(np.column_stack([X, rare]), y, family)
+    with pytest.warns(jk.JackknifeWarning, match=r"row 2 has no solution.*determine 'x3'\."):
+        result = jk.jackknife(model, method="full")
+    assert np.isnan(result.standard_error).tolist() == [False, False, False, True]
+    # In the limit, the level's rows are fitted perfectly and say nothing of the rest.
+    limit = jk.jackknife(jk.GLM(X[5:], y[5:], family), method="linear")
+    oracle.assert_within(result.replicates()[2, :3], limit.estimate, limit.standard_error, 1e-6)
+    assert jk.jackknife(model, method="full", on_failure="drop").n_units == 79
+    with pytest.raises(jk.ConvergenceError, match="row 2"):
+        jk.jackknife(model, method="full", on_failure="raise")
+
+
+def test_complete_separation_in_one_sample():
+    x, y = np.arange(12.0), np.r_[[0] * 6, [1] * 6]
+    y[1] = 1
+    with pytest.warns(jk.JackknifeWarning, match="row 1 has no solution"):
+        result = jk.jackknife(jk.GLM(x, y, "binomial", intercept=True))
+    assert np.isnan(result.standard_error).all()
+
+
+@pytest.mark.parametrize("method", ["full", "one-step"])
+def test_a_poisson_level_seen_once(rng, method):
+    X, y, _, _ = catalogue.glm_data("poisson", rng, 60)
+    y[0] = 3
+    with pytest.warns(jk.JackknifeWarning, match=r"row 0 is singular.*determine 'x3'\."):
+        result = jk.jackknife(
+            jk.GLM(np.column_stack([X, np.eye(60)[0]]), y, "poisson"), method=method
+        )
+    rest = jk.jackknife(jk.GLM(X[1:], y[1:], "poisson"), method=method)
+    expected = np.vstack([rest.estimate, rest.replicates()])
+    oracle.assert_within(result.replicates()[:, :3], expected, rest.standard_error, 1e-6)
+
+
+def test_extreme_counts_and_offsets(rng):
+    X, _, _, beta = catalogue.glm_data("poisson", rng, 90)
+    y = rng.poisson(1e9 * np.exp(8 * X @ beta))
+    plain = jk.jackknife(jk.GLM(X, y, "poisson"))
+    assert_allclose(plain.estimate[1:], 8 * beta[1:], atol=1e-4)
+    moved = jk.jackknife(jk.GLM(X, y, "poisson", offset=np.full(90, 800.0)))
+    assert_allclose(moved.standard_error, plain.standard_error, rtol=1e-5)
+
+
+@pytest.mark.parametrize("loss", [jk.Huber(), jk.Bisquare()])
+def test_a_gross_outlier_is_like_any_other(rng, loss):
+    X, y = oracle.regression(rng, 70, 3)
+    both = [jk.jackknife(jk.RLM(X, y + size * np.eye(70)[3], loss)) for size in (1e12, 100)]
+    oracle.assert_same(*both, 1e-7)
+
+
+def test_a_small_fixed_scale(rng):
+    X, y = oracle.regression(rng, 300, 4)
+    estimate = jk.jackknife(jk.RLM(X, y, scale=1e-3), method="linear").estimate
+    assert abs(np.clip((y - X @ estimate) / 1e-3, -1.345, 1.345) @ X).max() < 1e-8
+
+
+def power_location(x, p):
+    return optimize.brentq(
+        lambda t: np.sum(np.sign(t - x) * abs(t - x) ** (p - 1)), -99, 99, xtol=1e-15
+    )
+
+
+@pytest.mark.parametrize("p", [1.2, 1.5])
+def test_a_power_on_tied_data(p):
+    x = np.repeat([1.0, 2, 3, 4, 5], [3, 6, 9, 6, 3])
+    model = jk.Location(x, jk.Power(p))
+    result = jk.jackknife(model)
+    assert result.method == "full"
+    replicates = oracle.leave_out(lambda keep: power_location(x[keep > 0], p), len(x))
+    oracle.assert_matches(result, 3, replicates, 1e-6)
+    for method in ("one-step", "linear"):
+        with pytest.raises(ValueError, match=r"infinite curvature.*Use method='full'"):
+            jk.jackknife(model, method=method)
+    large = jk.Location([1, 2, 3], jk.Power(1.5), freq_weights=[2000, 100, 2000])
+    assert jk.jackknife(large).method == "full"
+
+
+def test_a_power_that_starts_on_a_tie():
+    x = np.array([0.0, 1, 1, 2, 6])
+    assert_allclose(jk.jackknife(jk.Location(x, jk.Power(1.5))).estimate, power_location(x, 1.5))
+
+
+def test_huber_with_no_unique_minimum():
+    with pytest.raises(jk.ConvergenceError, match="does not determine 'location'"):
+        jk.jackknife(jk.Location([0.0, 1, 10, 11], scale=1))
+    with pytest.warns(jk.JackknifeWarning, match="determine 'location'"):
+        assert np.isnan(jk.jackknife(jk.Location([0.0, 1, 5, 10, 11], scale=1)).standard_error)
+
+
+x = np.arange(12.0)
+BAD = {
+    "y is 2.0 at row 2, but a binomial response must lie between": lambda: jk.GLM(x, x, "binomial"),
+    "y is -1.0 at row 0, but a poisson response must not": lambda: jk.GLM(x, x - 1, "poisson"),
+    "y is 0.0 at row 0, but a gamma response must be positive": lambda: jk.GLM(x, x, "gamma"),
+    "offset has an infinite value": lambda: jk.GLM(x, x, "poisson", offset=np.r_[-np.inf, x[1:]]),
+    "offset has a missing value": lambda: jk.GLM(x, x, "poisson", offset=np.r_[np.nan, x[1:]]),
+    "family must be one of 'binomial', 'poisson', 'gamma', 'gaussian'": lambda: jk.GLM(
+        x, x, "logit"
+    ),
+    "poisson family, must be one of 'log', not 'logit'": lambda: jk.GLM(
+        x, x, "poisson", link="logit"
+    ),
+    "collinear": lambda: jk.GLM(np.column_stack([x, x]), x, "poisson"),
+    "MAD of the residuals is zero.*Pass a number as scale": lambda: jk.Location(
+        [1, 1, 1, 1, 1, 1, 7]
+    ),
+    "MAD of the residuals is zero": lambda: jk.RLM(x, 2 * x + (x == 3), jk.Bisquare()),
+    "The MAD": lambda: jk.Location([0.1] * 5),
+    "scale must be a number above 0": lambda: jk.Location(x, scale=0),
+    "scale must be 'mad' or": lambda: jk.Location(x, scale="iqr"),
+    r"loss must be jkfast\.Huber": lambda: jk.RLM(x, x, "huber"),
+    "p must be a number above 1": lambda: jk.Power(1),
+    "x has a missing value": lambda: jk.Location([1, 2, np.nan]),
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_bad_input(message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jk.jackknife(BAD[message]())
+
+
+def test_a_point_without_curvature():
+    with pytest.raises(ValueError, match="no positive curvature at the point given as at="):
+        jk.jackknife(jk.Location(x, scale=1), at=[100])
