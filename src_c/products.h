@@ -7,7 +7,7 @@
 /* The next span to prefetch; once there is none, something that is in cache already. */
 INLINE const char *take(jk_ahead *ahead, const double *cached)
 {
-    return ahead->next < ahead->end ? *ahead->next++ : (const char *)cached;
+    return ahead && ahead->next < ahead->end ? *ahead->next++ : (const char *)cached;
 }
 
 /* The lower triangle of n x n sums, n <= 4. */
@@ -131,11 +131,16 @@ static void triangular(double *panel, double *norm, const double *lower, ptrdiff
 }
 
 INLINE void combine_tile(double *out, const double *base, const double *strip,
-                         const double *coefficient, ptrdiff_t p, int n)
+                         const double *coefficient, ptrdiff_t p, int n, const char *const *span,
+                         ptrdiff_t spans, ptrdiff_t i)
 {
     vec sum[8];
     UNROLL for (int k = 0; k < n; k++) sum[k] = load(base + k * JK_LANES);
     for (ptrdiff_t j = 0; j < p; j++) {
+        if (j % 2 == 0 && j / 2 < spans) {
+            UNROLL for (int k = 0; k < n * JK_LANES; k += 8)
+                __builtin_prefetch(span[j / 2] + 8 * (i + k), 0, 2);
+        }
         UNROLL for (int k = 0; k < n; k++)
             sum[k] += coefficient[j] * load(strip + j * JK_STRIDE + k * JK_LANES);
     }
@@ -143,18 +148,29 @@ INLINE void combine_tile(double *out, const double *base, const double *strip,
 }
 
 static void combine(double *out, const double *base, const double *panel,
-                    const double *coefficient, ptrdiff_t p, ptrdiff_t m)
+                    const double *coefficient, ptrdiff_t p, ptrdiff_t m, jk_ahead *ahead)
 {
+    const ptrdiff_t queued = ahead ? ahead->end - ahead->next : 0;
+    const ptrdiff_t spans = queued < p / 2 ? queued : p / 2;
+    const char *const *span = ahead ? ahead->next : NULL;
     ptrdiff_t i = 0;
+    if (ahead) ahead->next += spans;
     for (; i + 8 * JK_LANES <= m; i += 8 * JK_LANES)
-        combine_tile(out + i, base + i, panel + i, coefficient, p, 8);
-    for (; i < m; i += 2 * JK_LANES) combine_tile(out + i, base + i, panel + i, coefficient, p, 2);
+        combine_tile(out + i, base + i, panel + i, coefficient, p, 8, span, spans, i);
+    for (; i < m; i += 2 * JK_LANES)
+        combine_tile(out + i, base + i, panel + i, coefficient, p, 2, span, 0, i);
 }
 
-INLINE void project_tile(double *out, const double *panel, const double *value, ptrdiff_t m, int n)
+INLINE void project_tile(double *out, const double *panel, const double *value, ptrdiff_t m, int n,
+                         jk_ahead *ahead)
 {
     vec sum[4] = {{0}}, other[4] = {{0}};
+    const char *const one = take(ahead, value), *const two = take(ahead, value);
     for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
+        UNROLL for (int k = 0; k < 2 * JK_LANES; k += 8) {
+            __builtin_prefetch(one + 8 * (i + k), 0, 2);
+            __builtin_prefetch(two + 8 * (i + k), 0, 2);
+        }
         const vec a = load(value + i), b = load(value + i + JK_LANES);
         UNROLL for (int j = 0; j < n; j++) {
             sum[j] += a * load(panel + j * JK_STRIDE + i);
@@ -165,14 +181,15 @@ INLINE void project_tile(double *out, const double *panel, const double *value, 
     add_totals(out, sum, n);
 }
 
-static void project(double *out, const double *panel, const double *value, ptrdiff_t p, ptrdiff_t m)
+static void project(double *out, const double *panel, const double *value, ptrdiff_t p, ptrdiff_t m,
+                    jk_ahead *ahead)
 {
     ptrdiff_t j = 0;
-    for (; j + 4 <= p; j += 4) project_tile(out + j, panel + j * JK_STRIDE, value, m, 4);
+    for (; j + 4 <= p; j += 4) project_tile(out + j, panel + j * JK_STRIDE, value, m, 4, ahead);
     switch (p - j) {
-    case 1: project_tile(out + j, panel + j * JK_STRIDE, value, m, 1); break;
-    case 2: project_tile(out + j, panel + j * JK_STRIDE, value, m, 2); break;
-    case 3: project_tile(out + j, panel + j * JK_STRIDE, value, m, 3); break;
+    case 1: project_tile(out + j, panel + j * JK_STRIDE, value, m, 1, ahead); break;
+    case 2: project_tile(out + j, panel + j * JK_STRIDE, value, m, 2, ahead); break;
+    case 3: project_tile(out + j, panel + j * JK_STRIDE, value, m, 3, ahead); break;
     default: break;
     }
 }

@@ -5,5 +5,6 @@
 #include "pack.h"
 #include "products.h"
 
-const jk_vector JK_TABLE = {JK_NAME, pack,    gram,       triangular,
-                            combine, project, vector_exp, vector_log};
+const jk_vector JK_TABLE = {
+    JK_NAME, JK_LANES, pack, gram, triangular, combine, project, vector_exp, vector_log,
+};

@@ -29,7 +29,8 @@ typedef struct {
 } jk_block;
 
 /* Memory that the next panel will read, in spans of JK_SPAN bytes. The products take spans off
- * this queue and prefetch them between multiplications, so that reading overlaps arithmetic. */
+ * this queue and prefetch them between multiplications, so that reading overlaps arithmetic.
+ * combine and project also accept NULL for it. */
 typedef struct {
     const char *const *next;
     const char *const *end;
@@ -37,6 +38,7 @@ typedef struct {
 
 typedef struct {
     const char *name;
+    int lanes;
 
     /* panel[j][i] = block[first + i][j] - shift[j] * anchor[i], padded with zeros. */
     void (*pack)(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
@@ -52,16 +54,24 @@ typedef struct {
 
     /* out[i] = base[i] + sum_j coefficient[j] panel[j][i]. out may be base. */
     void (*combine)(double *out, const double *base, const double *panel,
-                    const double *coefficient, ptrdiff_t p, ptrdiff_t m);
+                    const double *coefficient, ptrdiff_t p, ptrdiff_t m, jk_ahead *ahead);
 
     /* out[j] += sum_i panel[j][i] value[i]. */
     void (*project)(double *out, const double *panel, const double *value, ptrdiff_t p,
-                    ptrdiff_t m);
+                    ptrdiff_t m, jk_ahead *ahead);
 
     /* Elementwise, within 2 ulp, for every float64. out may be x. */
     void (*exp)(double *out, const double *x, ptrdiff_t m);
     void (*log)(double *out, const double *x, ptrdiff_t m);
 } jk_vector;
+
+/* Declares a function that is compiled, with all that it calls, for vectors of four lanes. Call
+ * it only if the table in use has as many. This widens loops that are written in Cython. */
+#ifdef __x86_64__
+#define JK_WIDE __attribute__((target("avx2,fma"), flatten))
+#else
+#define JK_WIDE
+#endif
 
 /* The k-th instruction set that this processor runs, slowest first; NULL past the last. */
 const jk_vector *jk_supported(int k);

@@ -12,7 +12,7 @@ import jkfast as jk
 class Case:
     """`model(**weights)` builds ours. `psi(theta)` has a row for each observation.
 
-    psi must accept complex parameters: that gives Ψ to full precision, with no algebra to get wrong.
+    psi must accept complex parameters, which gives Ψ to full precision without algebra.
     """
 
     model: object

@@ -67,23 +67,13 @@ def nist_model(name, start):
     return jk.NLS(NIST[name], x, y, table[:, start - 1]), table[:, 2]
 
 
+@pytest.mark.parametrize("start", [1, 2])
 @pytest.mark.parametrize("name", NIST)
-def test_nist_from_the_second_start(name):
-    model, certified = nist_model(name, 2)
+def test_nist_nonlinear(name, start):
+    model, certified = nist_model(name, start)
     result = jk.jackknife(model, method="one-step")
     assert reference.correct_digits(result.estimate, certified) >= 6
     assert (result.standard_error > 0).all()
-
-
-@pytest.mark.parametrize("name", NIST)
-def test_nist_from_the_first_start_is_right_or_says_so(name):
-    model, certified = nist_model(name, 1)
-    try:
-        result = jk.jackknife(model, method="linear")
-    except jk.ConvergenceError:
-        assert name in ()
-    else:
-        assert reference.correct_digits(result.estimate, certified) >= 6
 
 
 @pytest.mark.parametrize("name", ["Misra1a", "DanWood", "Bennett5", "Lanczos3", "MGH10", "Nelson"])

@@ -43,7 +43,7 @@ def multiply(Panel panel not None, const double[:, ::1] matrix not None):
         while first < panel.size:
             m = panel.load(first)
             for j in range(matrix.shape[0]):
-                panel.vector.combine(product, panel.zeros, panel.x, &matrix[j, 0], panel.p, m)
+                panel.vector.combine(product, panel.zeros, panel.x, &matrix[j, 0], panel.p, m, NULL)
                 put(out, j, first, product, m)
             first += m
     return result.T
@@ -79,6 +79,7 @@ def absolute_window(Terms terms not None, double low, double high):
     cdef bint weighted = terms.panel.weighted
     cdef const double *total = terms.panel.total
     cdef const double *eta = terms.eta
+    terms.ahead = &terms.panel.ahead
     result = np.empty((2, terms.size + 1))
     cdef double[::1] values = result[0], weights = result[1]
     with nogil:

@@ -30,7 +30,7 @@ cdef ptrdiff_t sherman_morrison(Terms terms, ptrdiff_t m, double *length,
         length[i] = score[i] * inverse[i]
     clear_padding(inverse, m)
     # One sum screens the panel, which keeps the loop above free of branches.
-    terms.vector.project(&squares, inverse, inverse, 1, m)
+    terms.vector.project(&squares, inverse, inverse, 1, m, NULL)
     if not squares * FRAGILE * FRAGILE <= 1:
         for i in range(m):
             if not fabs(inverse[i]) * FRAGILE <= 1:
@@ -71,7 +71,7 @@ def row_moments(Terms terms not None, bint downdate):
                 length[i] *= factor[i]
             clear_padding(factor, m)
             clear_padding(length, m)
-            terms.vector.project(&total[0], terms.z, factor, p, m)
+            terms.vector.project(&total[0], terms.z, factor, p, m, NULL)
             panel.gram(&square[0, 0], terms.z, length, p, m)
             first += m
         symmetrize(&square[0, 0], p)
@@ -99,7 +99,8 @@ def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] bas
                 memcpy(length, terms.rho.first, m * sizeof(double))
             memcpy(&copies[first], panel.copies, m * sizeof(double))
             for j in range(basis.shape[0]):
-                terms.vector.combine(direction, panel.zeros, terms.z, &basis[j, 0], terms.p, m)
+                terms.vector.combine(direction, panel.zeros, terms.z, &basis[j, 0], terms.p, m,
+                                     NULL)
                 column = &out[j, first]
                 for i in range(m):
                     column[i] = direction[i] * length[i]

@@ -7,6 +7,13 @@ from libc.math cimport INFINITY, M_PI, M_SQRT1_2, erfc, exp, expm1, fabs, log, l
 
 from jkfast._kernels.simd cimport clear_padding
 
+
+cdef extern from *:
+    """
+    JK_WIDE static void jk_wide_dispatch(const void *, const jk_vector *, const double *,
+                                         const double *, ptrdiff_t, void *);
+    """
+
 # Within this many scales of zero a power is replaced by a parabola, so that ρ″ stays finite.
 cdef double POWER_FLOOR = 1e-13
 
@@ -243,8 +250,8 @@ cdef void gaussian_log(const jk_vector *vector, const double *eta, const double 
             out.third[i] = mean[i] * (4 * mean[i] - y[i])
 
 
-cdef void differentiate(const Loss *loss, const jk_vector *vector, const double *eta,
-                        const double *y, ptrdiff_t m, Derivatives *out) noexcept nogil:
+cdef void dispatch(const Loss *loss, const jk_vector *vector, const double *eta, const double *y,
+                   ptrdiff_t m, Derivatives *out) noexcept nogil:
     cdef ptrdiff_t i
     if loss.kind == SQUARED:
         huber(INFINITY, eta, m, out[0])
@@ -272,3 +279,17 @@ cdef void differentiate(const Loss *loss, const jk_vector *vector, const double 
         gamma_inverse(vector, eta, y, m, out[0])
     else:
         gaussian_log(vector, eta, y, m, out[0])
+
+
+cdef void wide_dispatch "jk_wide_dispatch"(const void *loss, const jk_vector *vector,
+                                           const double *eta, const double *y, ptrdiff_t m,
+                                           void *out) noexcept nogil:
+    dispatch(<const Loss *> loss, vector, eta, y, m, <Derivatives *> out)
+
+
+cdef void differentiate(const Loss *loss, const jk_vector *vector, const double *eta,
+                        const double *y, ptrdiff_t m, Derivatives *out) noexcept nogil:
+    if vector.lanes >= 4:
+        wide_dispatch(loss, vector, eta, y, m, out)
+    else:
+        dispatch(loss, vector, eta, y, m, out)

@@ -170,8 +170,8 @@ cdef class Panel:
             memcpy(copies, self.ones, m * sizeof(double))
         if self.omit:
             # Zero times a row is NaN just where the row is not finite.
-            self.vector.combine(poison, self.zeros, weight, self.zeros, 2, m)
-            self.vector.combine(poison, poison, self.x, self.zeros, self.p + 2, m)
+            self.vector.combine(poison, self.zeros, weight, self.zeros, 2, m, NULL)
+            self.vector.combine(poison, poison, self.x, self.zeros, self.p + 2, m, NULL)
             for i in range(m):
                 if isnan(poison[i]) and self.incomplete(i):
                     weight[i] = 0
@@ -201,7 +201,7 @@ cdef class Panel:
         cdef double result = 0
         cdef ptrdiff_t i
         if m == JK_PANEL:
-            self.vector.project(&result, values, self.ones, 1, m)
+            self.vector.project(&result, values, self.ones, 1, m, NULL)
         else:
             for i in range(m):
                 result += values[i]

@@ -20,6 +20,7 @@ cdef extern from "vector.h" nogil:
 
     ctypedef struct jk_vector:
         const char *name
+        int lanes
         void (*pack)(double *, const jk_block *, ptrdiff_t, ptrdiff_t,
                      const double *, const double *) noexcept nogil
         void (*gram)(double *, const double *, const double *,
@@ -27,9 +28,9 @@ cdef extern from "vector.h" nogil:
         void (*triangular)(double *, double *, const double *,
                            ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*combine)(double *, const double *, const double *, const double *,
-                        ptrdiff_t, ptrdiff_t) noexcept nogil
+                        ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*project)(double *, const double *, const double *,
-                        ptrdiff_t, ptrdiff_t) noexcept nogil
+                        ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*exp)(double *, const double *, ptrdiff_t) noexcept nogil
         void (*log)(double *, const double *, ptrdiff_t) noexcept nogil
 

@@ -5,6 +5,7 @@ from jkfast._types import FloatArray, IntArray
 def cross_products(
     panel: Panel, terms: Terms | None = None, with_y: bool = True
 ) -> tuple[FloatArray, float, float]: ...
+def count(panel: Panel) -> float: ...
 def sums_at(
     terms: Terms,
     moves: FloatArray,

@@ -1,6 +1,6 @@
 """Sums over rows: cross products, Σψ and ΣΨ."""
 
-from libc.string cimport memcpy
+from libc.string cimport memcmp, memcpy
 
 from jkfast._kernels.panel cimport Panel, Workspace
 from jkfast._kernels.simd cimport JK_GRAIN, JK_PANEL, JK_STRIDE, clear_padding, padded, symmetrize
@@ -30,6 +30,18 @@ def cross_products(Panel panel not None, Terms terms=None, bint with_y=True):
     return result, count, weight
 
 
+def count(Panel panel not None):
+    """The number of observations."""
+    cdef ptrdiff_t m, first = 0
+    cdef double total = 0
+    with nogil:
+        while first < panel.size:
+            m = panel.load(first)
+            total += panel.total_of(panel.copies, m)
+            first += m
+    return total
+
+
 def sums_at(Terms terms not None, const double[:, ::1] moves not None,
             const double[:, ::1] factors=None, bint value=True, bint hessian=True):
     """Σρ, Σψ and ΣΨ at each of many moves from the origin, in one reading of the rows.
@@ -51,19 +63,26 @@ def sums_at(Terms terms not None, const double[:, ::1] moves not None,
     cdef Workspace space = Workspace(2)
     cdef double *eta = terms.eta if still else space.column(0)
     cdef double *product = space.column(1)
-    cdef const double *weight = product if reweighted else panel.total if panel.weighted else NULL
+    cdef const double *weight = panel.total if panel.weighted else NULL
     terms.want(value, False)
+    if not (hessian or terms.whitened):
+        terms.ahead = &panel.ahead
     with nogil:
         while first < terms.size:
             m = terms.place(first)
             for k in range(count):
                 if not still:
-                    terms.vector.combine(eta, terms.eta, terms.z, &moves[k, 0], p, m)
+                    terms.vector.combine(eta, terms.eta, terms.z, &moves[k, 0], p, m, NULL)
                 if reweighted:
-                    for i in range(m):
-                        product[i] = panel.total[i] * factors[k, first + i]
+                    weight = &factors[k, first]
+                    if panel.weighted:
+                        for i in range(m):
+                            product[i] = panel.total[i] * weight[i]
+                        weight = product
+                    elif memcmp(weight, panel.ones, m * sizeof(double)) == 0:
+                        weight = NULL
                 terms.evaluate(eta, weight, m)
-                terms.vector.project(&scores[k, 0], terms.z, terms.rho.first, p, m)
+                terms.vector.project(&scores[k, 0], terms.z, terms.rho.first, p, m, terms.ahead)
                 if value:
                     values[k] += panel.total_of(terms.rho.value, m)
                 if hessian:
@@ -88,7 +107,7 @@ cdef void add_segment(Terms terms, ptrdiff_t start, ptrdiff_t stop, double *scor
     """Add ψ, and the lower triangle of Ψ unless NULL, over some rows of the expanded panel."""
     cdef ptrdiff_t edge = start - start % JK_GRAIN
     mask(terms.scratch, terms.rho.first + edge, start - edge, stop - edge)
-    terms.vector.project(score, terms.z + edge, terms.scratch, terms.p, stop - edge)
+    terms.vector.project(score, terms.z + edge, terms.scratch, terms.p, stop - edge, NULL)
     if hessian != NULL:
         mask(terms.scratch, terms.rho.second + edge, start - edge, stop - edge)
         terms.panel.gram(hessian, terms.z + edge, terms.scratch, terms.p, stop - edge)
@@ -136,6 +155,6 @@ def curvature(Terms terms not None, const double[:, ::1] root not None):
             for i in range(m):
                 norm[i] *= terms.rho.third[i]
             clear_padding(norm, m)
-            terms.vector.project(&out[0], terms.z, norm, p, m)
+            terms.vector.project(&out[0], terms.z, norm, p, m, NULL)
             first += m
     return result

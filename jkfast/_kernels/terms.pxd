@@ -1,6 +1,6 @@
 from jkfast._kernels.loss cimport Derivatives, Loss
 from jkfast._kernels.panel cimport Panel, Workspace
-from jkfast._kernels.simd cimport jk_vector
+from jkfast._kernels.simd cimport jk_ahead, jk_vector
 
 
 cdef class Terms:
@@ -11,6 +11,7 @@ cdef class Terms:
     cdef Workspace space
     cdef const double[::1] origin, step
     cdef const double[:, ::1] whitener
+    cdef jk_ahead *ahead  # set by loops that have no larger product to prefetch in
     cdef bint whitened, stepped
 
     # The rows last placed.

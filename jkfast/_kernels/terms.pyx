@@ -58,7 +58,7 @@ cdef class Terms:
             for i in range(m):
                 eta[i] = base[i] - y[i]
             base = eta
-        self.vector.combine(eta, base, self.z, &self.origin[0], self.p, m)
+        self.vector.combine(eta, base, self.z, &self.origin[0], self.p, m, self.ahead)
         clear_padding(eta, m)
         if self.whitened:
             self.vector.triangular(self.z, self.norm, &self.whitener[0, 0], self.p, m,
@@ -87,7 +87,7 @@ cdef class Terms:
         else:
             self.evaluate(self.eta, NULL, m)
         if self.stepped:
-            self.vector.combine(along, self.panel.zeros, self.z, &self.step[0], self.p, m)
+            self.vector.combine(along, self.panel.zeros, self.z, &self.step[0], self.p, m, NULL)
             for i in range(m):
                 score[i] += second[i] * along[i]
         return m

@@ -8,7 +8,6 @@ import numpy as np
 from jkfast._errors import ConvergenceError, check_choice
 from jkfast._kernels import by_row
 from jkfast._kernels.loss import Kind
-from jkfast._models.least_squares import fit_least_squares
 from jkfast._models.linear_fit import LinearFit
 from jkfast._models.linear_solver import LinearSolver
 from jkfast._models.regression import Regression
@@ -92,20 +91,21 @@ class GLM(Regression):
         if self._kind == Kind.SQUARED:
             return self._least_squares(self._title, run, at)
         design, origin = self._design(at, shift_y=False)
-        basis, totals = fit_least_squares(design, run, precise=False)
-        solver = LinearSolver.of(design, basis, *totals, run)
+        solver = LinearSolver.for_likelihood(design, run)
         start, unit = _start(self._kind, solver)
         loss = (self._kind, 0.0, unit)
         if origin is not None:
             return solver.expand(self._title, loss, origin)
-        return solver.fit(self._title, loss, solver.minimize(loss, solver.warm_start(loss, start)))
+        return solver.fit(self._title, loss, solver.minimize_from_pilot(loss, start))
 
 
 def _start(kind: Kind, solver: LinearSolver) -> tuple[FloatArray, float]:
     """Coefficients that give about the mean response in every row, and the predictor's unit."""
     design, p = solver.design, solver.design.p
-    for count in (1024 + 4 * p, 2**20 // p):
-        sample = by_row.unpack(design.panel(design.rows.sample(count)))
+    for count in (256 + 4 * p, 2**20 // p):
+        chunk = design.rows.sample(count)
+        chunk.check()
+        sample = by_row.unpack(design.panel(chunk))
         x, (y, offset, weight) = sample[:, :p], sample[:, p:].T
         if np.count_nonzero(weight * y) > 8:
             break

@@ -1,5 +1,6 @@
 """Fitting a loss of a linear predictor by Newton's method."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,12 @@ from jkfast._kernels.loss import Kind
 from jkfast._kernels.terms import Terms
 from jkfast._models import newton
 from jkfast._models.design import Design
-from jkfast._models.least_squares import ONE_PASS_INFLATION, LeastSquares, inverse_cholesky
+from jkfast._models.least_squares import (
+    ONE_PASS_INFLATION,
+    LeastSquares,
+    fit_least_squares,
+    inverse_cholesky,
+)
 from jkfast._models.linear_fit import LinearFit, denoised, is_residual, shape_of
 from jkfast._models.losses import Loss
 from jkfast._rows.chunk import Chunk
@@ -22,6 +28,15 @@ from jkfast._types import EPSILON, FloatArray, IntArray
 # The fit ends when a step changes the predictor by this many of its units, in root mean square.
 # That step is still taken, and carried into every leave-out formula.
 TOLERANCE = 1e-10
+LARGE_TOLERANCE = 1e-9  # for many rows, among which such a step's effect on Λ averages out
+# With more columns than this, a pass with the Hessian costs several without it.
+FEW_COLUMNS = 20
+
+
+def _sample(design: Design) -> Selection | None:
+    size = design.rows.size or 0
+    count = min(max(size // 32, 60 * design.p), 2**17 + 60 * design.p)
+    return Selection(design.rows.sample(count)) if size >= max(4 * count, 50_000) else None
 
 
 @dataclass(eq=False)
@@ -50,6 +65,7 @@ class LinearSolver:
     n_obs: int
     weight: float
     run: Runner
+    checked: bool = True  # if not, the next pass checks and counts the rows
 
     @classmethod
     def of(
@@ -57,52 +73,80 @@ class LinearSolver:
     ) -> "LinearSolver":
         return cls(design, basis.whitener, basis.norms, basis.inflation, n_obs, weight, run)
 
+    @classmethod
+    def for_likelihood(cls, design: Design, run: Runner) -> "LinearSolver":
+        """Without a pass of its own, if a sample shows that the design is well conditioned."""
+        sample, size = _sample(design), design.rows.size
+        if sample and size:
+            # Whatever is wrong with the sample, the pass below says of the whole, or it is not so.
+            with contextlib.suppress(ValueError):
+                basis, (_, weight) = fit_least_squares(replace(design, rows=sample), run, False)
+                if basis.inflation <= ONE_PASS_INFLATION:
+                    root = math.sqrt(size / sample.chunk.size)
+                    whitener, norms = basis.whitener / root, basis.norms * root
+                    weight *= root**2
+                    return cls(design, whitener, norms, basis.inflation, size, weight, run, False)
+        basis, totals = fit_least_squares(design, run, precise=False)
+        return cls.of(design, basis, *totals, run)
+
     @property
     def explicit(self) -> bool:
         return self.inflation > ONE_PASS_INFLATION
 
     def pilot(self) -> "LinearSolver | None":
         """The solver for a sample, if the data are so large that its fit is a cheap start."""
-        count = min(max(self.n_obs // 32, 60 * self.design.p), 2**17 + 60 * self.design.p)
-        if self.n_obs < max(4 * count, 50_000):
-            return None
-        chunk = self.design.rows.sample(count)
-        weight = float(chunk.totals().sum())
-        if not 0 < weight < self.weight / 2:
+        sample = _sample(self.design)
+        weight = float(sample.chunk.totals().sum()) if sample else 0
+        if not (sample and weight > 0):
             return None
         root = math.sqrt(weight / self.weight)
         return replace(
             self,
-            design=replace(self.design, rows=Selection(chunk)),
+            design=replace(self.design, rows=sample),
             whitener=self.whitener / root,
             norms=self.norms * root,
-            n_obs=chunk.size,
+            n_obs=sample.chunk.size,
             weight=weight,
+            checked=True,
         )
 
     def evaluate(
-        self, loss: Loss, coefficients: FloatArray, value: bool = True
+        self, loss: Loss, coefficients: FloatArray, value: bool = True, hessian: bool = True
     ) -> newton.Evaluation:
-        still, whitener = np.zeros((1, self.design.p)), self.whitener
+        still, whitener, rows = np.zeros((1, self.design.p)), self.whitener, self.design.rows
+        design, explicit, checked = self.design, self.explicit, self.checked
 
-        def task(chunk: Chunk) -> tuple[FloatArray, FloatArray, FloatArray]:
-            panel = self.design.panel(chunk)
-            terms = Terms(panel, loss, coefficients, whitener if self.explicit else None)
-            return sums.sums_at(terms, still, value=value)
+        def task(chunk: Chunk) -> tuple[FloatArray, FloatArray, FloatArray, float]:
+            terms = Terms(design.panel(chunk), loss, coefficients, whitener if explicit else None)
+            values, scores, hessians = sums.sums_at(terms, still, None, value, hessian)
+            count = float(chunk.size)
+            if not checked:
+                chunk.check(sum(scores[0].tolist()))
+                if rows.weighted:
+                    count = sums.count(terms.panel)
+            return values, scores, hessians, count
 
-        values, scores, hessians = self.design.rows.reduce(task, self.run, self.design.width)
-        if not self.explicit:
-            with np.errstate(all="ignore"):
-                scores, hessians = scores @ whitener.T, whitener @ hessians @ whitener.T
+        with np.errstate(all="ignore"):
+            values, scores, hessians, count = rows.reduce(task, self.run, design.width)
+            if not checked:
+                self.n_obs, self.checked = round(count), True
+            if not explicit:
+                scores = scores @ whitener.T
+                hessians = whitener @ hessians @ whitener.T if hessian else hessians
         return newton.Evaluation(values, scores, hessians)
 
     def rounding(self, coefficients: FloatArray) -> float:
         """The rounding error of the predictor, in root mean square."""
         return EPSILON * float(abs(coefficients) @ self.norms) / math.sqrt(self.weight)
 
-    def minimize(self, loss: Loss, start: FloatArray, tolerance: float = 0) -> Point:
+    def minimize(
+        self, loss: Loss, start: FloatArray, tolerance: float = 0, hessian: FloatArray | None = None
+    ) -> Point:
+        """With a rough Hessian, the start is taken to be near, and safeguards wait until needed."""
+
         def evaluate(_: IntArray, points: FloatArray, need: newton.Need) -> newton.Evaluation:
-            return self.evaluate(loss, start + points[0] @ self.whitener)
+            at = start + points[0] @ self.whitener
+            return self.evaluate(loss, at, need is need.EVERYTHING, need is not need.SCORE)
 
         root = math.sqrt(self.weight)
         problems = newton.Problems(
@@ -112,7 +156,11 @@ class LinearSolver:
             absolute=(max(tolerance, TOLERANCE) * loss[2] + 4 * self.rounding(start)) * root,
             reference=1.0 if is_residual(loss) else None,
         )
-        found = newton.solve(problems, np.zeros((1, self.design.p)))
+        found = None
+        if hessian is not None:
+            found = newton.hasten(problems, hessian, self.design.p > FEW_COLUMNS)
+        if not (found and found.converged[0]):
+            found = newton.solve(problems, np.zeros((1, self.design.p)))
         coefficients = start + found.points[0] @ self.whitener
         return Point(
             coefficients, found.hessians[0], found.steps[0], found.converged[0], found.flat.get(0)
@@ -121,17 +169,17 @@ class LinearSolver:
     def stepped(self, point: Point) -> FloatArray:
         return point.coefficients + point.step @ self.whitener
 
-    def warm_start(self, loss: Loss, start: FloatArray) -> FloatArray:
+    def minimize_from_pilot(self, loss: Loss, start: FloatArray) -> Point:
         pilot = self.pilot()
-        point = pilot and pilot.minimize(loss, start, 1e-2)
+        point = pilot and pilot.minimize(loss, start, 3e-2)
         if not (pilot and point and point.converged):
-            return start
+            return self.minimize(loss, start)
+        if point.flat is None:
+            return self.minimize(loss, pilot.stepped(point), LARGE_TOLERANCE, point.hessian)
+        # The sample is separated in these directions, or says nothing of them.
         move = np.linalg.solve(pilot.whitener.T, pilot.stepped(point) - start)
-        if point.flat is not None:
-            # The sample is separated in these directions, or says nothing of them.
-            move -= point.flat @ (move @ point.flat)
-        moved: FloatArray = start + move @ pilot.whitener
-        return moved
+        move -= point.flat @ (move @ point.flat)
+        return self.minimize(loss, start + move @ pilot.whitener)
 
     def fit(self, title: str, loss: Loss, point: Point) -> LinearFit:
         """The fit at a minimum that has been found."""

@@ -113,6 +113,39 @@ def polish(problems: Problems, starts: FloatArray, smooth: bool) -> tuple[FloatA
 
 
 @np.errstate(all="ignore")
+def hasten(problems: Problems, hessian: FloatArray, thrifty: bool) -> Solutions:
+    """One problem, from a start near its solution and a rough Hessian, in the cheapest passes.
+
+    If `thrifty`, the Hessian is updated from the scores (BFGS), and is computed only for the pass
+    that should be the last, or when progress is slow. Steps that fail to shrink end it unsolved.
+    """
+    one, point, step = np.arange(1), np.zeros((1, len(hessian))), np.zeros(len(hessian))
+    fresh, previous, before = not thrifty, problems.unit, np.zeros(len(hessian))
+    for turn in range(30):
+        _, scores, hessians = problems.evaluate(
+            one, point + step, Need.ROUGH_HESSIAN if fresh else Need.SCORE
+        )
+        change, bent = scores[0] - before, hessian @ step
+        if fresh:
+            hessian = hessians[0]
+        elif change @ step > 0:
+            hessian = hessian + np.outer(change, change / (change @ step))
+            hessian -= np.outer(bent, bent / (bent @ step))
+        scale = np.trace(hessian) / len(hessian)
+        steps, fragile = dense.solve_each(hessian[None] / scale, scores / scale)
+        size = float(_length(steps)[0])
+        if fragile[0] or not size <= (0.8 if fresh else 2) * previous:
+            break
+        point += step
+        if fresh and size <= problems.absolute:
+            return Solutions(point, steps, hessians, np.ones(1, dtype=bool))
+        rate = size / previous if turn else 0.1
+        fresh = not thrifty or size * rate <= problems.absolute / 2 or (turn > 1 and rate > 0.3)
+        step, previous, before = steps[0], size, scores[0]
+    return Solutions(point, 0 * point, hessian[None], np.zeros(1, dtype=bool))
+
+
+@np.errstate(all="ignore")
 def solve(problems: Problems, starts: FloatArray) -> Solutions:
     """Newton steps, damped to stay within a trusted radius, and shortened until they do good."""
     count = len(starts)

@@ -151,7 +151,6 @@ class RLM(Regression):
     >>> r = jk.jackknife(jk.RLM(x, y, intercept=True))
     >>> r.estimate.round(3), r.standard_error.round(3)
     (array([0.064, 0.999]), array([0.118, 0.02 ]))
-    (array([2.314]), array([0.124]))
     """
 
     def __init__(
@@ -223,6 +222,7 @@ class Location(RLM):
     >>> import jkfast as jk
     >>> r = jk.jackknife(jk.Location([2.1, 2.4, 1.9, 2.6, 2.2, 9.5, 2.0, 2.5]))
     >>> r.estimate.round(3), r.standard_error.round(3)
+    (array([2.314]), array([0.124]))
     """
 
     def __init__(

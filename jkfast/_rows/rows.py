@@ -41,6 +41,7 @@ class Rows(ABC):
 
     fields: Mapping[str, Field]
     omit: bool
+    size: int | None = None  # the number of rows, if it is known and they can be sampled
 
     @property
     def width(self) -> int:

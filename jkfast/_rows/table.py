@@ -40,6 +40,8 @@ def _spread(count: int) -> FloatArray:
 class Table(Rows):
     """Fields that share their rows. `offset` is the first row's position in a larger source."""
 
+    size: int
+
     def __init__(self, fields: Mapping[str, Field], omit: bool, offset: int = 0) -> None:
         self.fields, self.omit, self.offset = fields, omit, offset
         self.leader = next(iter(fields.values()))

@@ -67,8 +67,8 @@ static void check_products(const jk_vector *v, int p, int m)
     for (int i = 0; i < m; i++) weight[i] = draw();
     v->gram(plain, panel, NULL, p, m, &ahead);
     v->gram(weighted, panel, weight, p, m, &ahead);
-    v->project(projected, panel, weight, p, m);
-    v->combine(combined, weight, panel, lower, p, m);
+    v->project(projected, panel, weight, p, m, NULL);
+    v->combine(combined, weight, panel, lower, p, m, &ahead);
     v->triangular(panel, norm, lower, p, m, &ahead);
     for (int j = 0; j < p; j++) {
         double dot = 0;
