@@ -10,7 +10,7 @@ import sys
 
 import jkfast as jk
 
-SECTIONS = ["ols", "glm"]
+SECTIONS = ["ols", "glm", "clusters"]
 
 
 def main():

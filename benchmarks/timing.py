@@ -23,6 +23,12 @@ def best(call, budget=3.0, most=25):
     return min(times), value
 
 
+def best_of_each(*calls, rounds=3):
+    """Best times, taking turns, so that a busy spell of the machine falls on all alike."""
+    times = [[best(call, budget=1.0, most=10)[0] for call in calls] for _ in range(rounds)]
+    return np.min(times, axis=0)
+
+
 @cache
 def dgemm_rate():
     square = np.random.default_rng(0).random((2000, 2000))

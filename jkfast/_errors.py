@@ -71,6 +71,10 @@ def show(value: object) -> str:
     """A value as the user would write it."""
     if isinstance(value, np.datetime64 | np.timedelta64):
         return str(value)
+    if isinstance(value, np.ndarray):
+        return f"({listing(value, len(value), most=4)})"
+    if isinstance(value, tuple):
+        return f"({listing(value, len(value))})"
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
@@ -98,7 +102,7 @@ def check_flag(argument: str, value: object) -> bool:
 
 
 def check_count(argument: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{argument} must be an integer of at least {least}, not {show(value)}.")
     return int(value)
 

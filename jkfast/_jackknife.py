@@ -1,5 +1,7 @@
 """The verb."""
 
+import numpy as np
+
 from jkfast._errors import check_choice, check_count, check_flag
 from jkfast._inference.result import JackknifeResult
 from jkfast._methods import failures
@@ -8,7 +10,7 @@ from jkfast._methods.replicates import Replicates
 from jkfast._models.base import EquationModel, Model
 from jkfast._rows.runner import Runner
 from jkfast._types import Center, Data, MethodName, OnFailure
-from jkfast._units.each_row import EachRow
+from jkfast._units.plan import Plan
 
 
 def jackknife(
@@ -17,6 +19,13 @@ def jackknife(
     method: MethodName = "auto",
     at: Data | None = None,
     center: Center = "mean",
+    clusters: Data | None = None,
+    strata: Data | None = None,
+    fpc: Data | None = None,
+    blocks: int | None = None,
+    delete: int = 1,
+    n_subsets: int = 1000,
+    rng: np.random.Generator | int | None = None,
     on_failure: OnFailure = "warn",
     workers: int | None = None,
     progress: bool | None = None,
@@ -36,6 +45,22 @@ def jackknife(
         is then one Newton step from it.
     center : {"mean", "estimate"}, default "mean"
         Whether the covariance is taken about the replicates' mean or about the estimate.
+    clusters : array_like, shape (n,), optional
+        A label for each row, of any hashable type and in any order. Clusters leave whole.
+    strata : array_like, shape (n,), optional
+        A stratum's label for each row. When a unit leaves, the rest of its stratum is weighted up.
+        Cluster labels are read within their stratum.
+    fpc : float or array_like, shape (n,), optional
+        The number of units in the population, or in each row's stratum of it.
+    blocks : int, optional
+        Leave out this many contiguous blocks of rows in turn.
+    delete : int, default 1
+        Leave out this many units at a time.
+    n_subsets : int, default 1000
+        With `delete` above 1: all subsets are used if there are at most this many, and otherwise
+        this many are drawn.
+    rng : int or numpy.random.Generator, optional
+        Draws those subsets.
     on_failure : {"warn", "drop", "raise"}, default "warn"
         What to do about a leave-out sample that is singular or does not converge. "warn" gives
         NaN for the parameters that it does not determine, and right values for the others.
@@ -75,9 +100,10 @@ def jackknife(
         None if progress is None else check_flag("progress", progress),
     )
     check_request(model, method, at is not None)
+    plan = Plan(model._rows, clusters, strata, fpc, blocks, delete, n_subsets, rng)
 
     fit = model._fit(run, at) if isinstance(model, EquationModel) else model._fit(run)
-    units = EachRow(fit.rows)
+    units = plan.units(fit.n_obs, run)
     kind = choose(fit, units, method, at is not None)
     replicates, summary = Replicates.compute(kind, fit, units, run, on_failure == "drop")
     failures.report(summary, units, fit.names, on_failure)

@@ -61,3 +61,41 @@ def assert_same_bits(result, other):
     assert result.estimate.tobytes() == other.estimate.tobytes()
     assert result.covariance.tobytes() == other.covariance.tobytes()
     assert result.bias.tobytes() == other.bias.tobytes()
+
+
+class Survey:
+    """The stratified jackknife, written out. Units are in the order that a result lists them."""
+
+    def __init__(self, strata, clusters, population=None, boost=True):
+        by_row = len(set(clusters)) == len(clusters)
+        pairs = list(zip(strata, clusters, strict=True))
+        units = pairs if by_row else sorted(set(pairs))
+        self.members = [(strata == h) & (clusters == g) for h, g in units]
+        self.strata, self.stratum = strata, np.array([h for h, _ in units])
+        self.sizes = np.array([np.sum(self.stratum == h) for h in self.stratum])
+        self.boosts = self.sizes / (self.sizes - 1) if boost else np.ones(len(units))
+        self.factors = (self.sizes - 1) / self.sizes
+        if population is not None:
+            self.factors *= 1 - self.sizes / population[self.stratum]
+
+    def replicates(self, fit):
+        units = zip(self.members, self.stratum, self.boosts, strict=True)
+        return np.array(
+            [np.atleast_1d(fit(~rows * np.where(self.strata == h, c, 1))) for rows, h, c in units]
+        )
+
+    def covariance(self, replicates, center=None):
+        if center is None:
+            center = [replicates[self.stratum == h].mean(axis=0) for h in self.stratum]
+        return (replicates - center).T * self.factors @ (replicates - center)
+
+    def assert_matches(self, result, estimate, replicates, center="mean", tolerance=1e-9):
+        expected = self.covariance(replicates, estimate if center == "estimate" else None)
+        se = np.sqrt(expected.diagonal())
+        assert result.df == len(replicates) - len(set(self.stratum))
+        assert_within(result.replicates(), replicates, se, tolerance)
+        assert_within(result.covariance, expected, np.outer(se, se), 2 * tolerance)
+        pseudovalues = estimate - (self.sizes[:, None] - 1) * (replicates - estimate)
+        assert_within(result.pseudovalues(), pseudovalues, se, tolerance * self.sizes.max())
+        if result.method == "full":
+            assert_within(result.bias, self.factors @ (replicates - estimate), se, 10 * tolerance)

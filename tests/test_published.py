@@ -1,6 +1,7 @@
 """Figures that others have published."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -50,3 +51,38 @@ def test_mtcars_hc3():
     result = jk.jackknife(jk.OLS(data.hp, data.mpg, intercept=True), center="estimate")
     hc3 = result.covariance.diagonal() * 32 / 31
     assert (round(hc3[0], 5), round(hc3[1], 8)) == (5.80842, 0.00027562)
+
+
+def test_petersen():
+    data = reference.published("PetersenCL")
+    result = jk.jackknife(
+        jk.OLS(data.x, data.y, intercept=True), clusters=data.firm, center="estimate"
+    )
+    assert_allclose(
+        result.covariance, [[4.499186e-03, -6.714627e-05], [-6.714627e-05, 2.577098e-03]], 2e-7
+    )
+
+
+def test_nlswork():
+    data = reference.published("nlswork").dropna().query("20 <= age <= 40")
+    factors = ["grade", "age", "birth_yr"]
+    X = pd.get_dummies(data[["msp", "union", "race", *factors]], columns=factors, drop_first=True)
+    model = jk.OLS(X, data.ln_wage, intercept=True)
+    with pytest.warns(jk.JackknifeWarning, match=r"clusters 4\.0, 11\.0 is singular"):
+        kept = jk.jackknife(model, clusters=data.ind_code, center="estimate")
+    assert (kept.n_obs, kept.n_units, round(kept.estimate[1], 8)) == (17395, 12, -0.02693984)
+    assert_allclose(
+        kept.standard_error[1:4], [0.01115011, 0.08723856, 0.01807802], atol=6e-9, rtol=0
+    )
+    dropped = jk.jackknife(model, clusters=data.ind_code, center="estimate", on_failure="drop")
+    assert (dropped.n_units, dropped.failed_units.tolist()) == (10, [4, 11])
+    assert_allclose(
+        dropped.standard_error[1:4], [0.00670139, 0.0492246, 0.01412187], atol=6e-9, rtol=0
+    )
+
+
+def test_apiclus1():
+    data = reference.published("apiclus1")
+    model = jk.OLS(np.ones(len(data)), data.api00, weights=data.pw)
+    result = jk.jackknife(model, clusters=data.dnum, fpc=data.fpc, center="estimate")
+    assert (round(result.estimate[0], 2), round(result.standard_error[0], 3)) == (644.17, 26.335)

@@ -19,8 +19,8 @@ from jkfast._methods.replicates import Replicates, with_nan
 from jkfast._models.base import Cause
 from jkfast._report.table import Report, as_text
 from jkfast._rows.matrices import sum_runs
-from jkfast._types import AnyArray, BoolArray, Center, Data, FloatArray, OnFailure
-from jkfast._units.units import Batch, Summand
+from jkfast._types import AnyArray, BoolArray, Center, Data, FloatArray, IntArray, OnFailure
+from jkfast._units.units import Batch, Load, Summand
 
 A = TypeVar("A", bound=AnyArray)
 
@@ -112,7 +112,8 @@ class JackknifeResult:
     def units(self) -> AnyArray:
         """The units' labels, in the order of the replicates.
 
-        A row's label is its pandas index, if it has one, or else its position.
+        A row's label is its pandas index, if it has one, or else its position. A cluster within a
+        stratum has the label (stratum, cluster). A subset has a row of its members' labels.
         """
         return self._replicates.units.labels(self._by_unit(Batch.numbers))
 
@@ -356,13 +357,12 @@ class JackknifeResult:
         replicates.check_unchanged()
         dropped = self._summary.failed if replicates.drop else self._summary.failed[:0]
 
-        def task(batch: Batch) -> AnyArray:
-            counts = batch.counts()
-            keep = np.isin(batch.numbers(), dropped, invert=True)
-            kept: AnyArray = values(batch)[keep if counts is None else keep & (counts != 0)]
-            return kept
+        def task(batch: Batch) -> tuple[IntArray, AnyArray]:
+            counts, numbers = batch.counts(), batch.numbers()
+            keep = np.isin(numbers, dropped, invert=True) & (counts is None or counts != 0)
+            return numbers[keep], values(batch)[keep]
 
-        return replicates.units.collect(task, replicates.run, replicates.fit.width + 8, 1)
+        return replicates.units.collect(task, replicates.run, Load(replicates.fit.width + 8, 1))
 
 
 def _names_for(names: Sequence[str] | None, count: int) -> tuple[str, ...]:

@@ -43,3 +43,39 @@ def counting_sort(const integer[:] keys not None, long long low, ptrdiff_t span)
             order[slot[0]] = i
             slot[0] += 1
     return result
+
+
+def first_appearances(const long long[:] keys not None):
+    """Codes that number the keys as they first appear, and the position of each first."""
+    cdef ptrdiff_t i, slot, count = 0, n = keys.shape[0]
+    cdef int bits = 10
+    codes_array, firsts_array = np.empty(n, dtype=np.longlong), np.empty(n, dtype=np.intp)
+    cdef long long[::1] codes = codes_array
+    cdef ptrdiff_t[::1] firsts = firsts_array
+    # Open addressing. A slot holds a key and its code, or a code of -1.
+    cdef long long[:, ::1] table = np.full((1 << bits, 2), -1, dtype=np.longlong)
+    for i in range(n):
+        if 2 * count >= table.shape[0]:
+            bits += 2
+            table = np.full((<ptrdiff_t> 1 << bits, 2), -1, dtype=np.longlong)
+            for slot in range(count):
+                claim(&table[0, 0], bits, keys[firsts[slot]], slot)
+        codes[i] = claim(&table[0, 0], bits, keys[i], count)
+        if codes[i] == count:
+            firsts[count] = i
+            count += 1
+    return codes_array, firsts_array[:count].copy()
+
+
+cdef inline long long claim(long long *table, int bits, long long key,
+                            long long code) noexcept nogil:
+    """The key's code, which is `code` if the key is new."""
+    # Floats and timestamps differ in their high bits only, so those are folded in first.
+    cdef unsigned long long mixed = <unsigned long long> key ^ (<unsigned long long> key >> 32)
+    cdef size_t slot = (mixed * 0x9E3779B97F4A7C15ULL) >> (64 - bits)
+    while table[2 * slot + 1] >= 0:
+        if table[2 * slot] == key:
+            return table[2 * slot + 1]
+        slot = (slot + 1) & ((<size_t> 1 << bits) - 1)
+    table[2 * slot], table[2 * slot + 1] = key, code
+    return code

@@ -9,8 +9,8 @@ from jkfast._methods.block import Block
 from jkfast._methods.moments import Tally
 from jkfast._models.base import Fit, Refit
 from jkfast._rows.runner import Runner
-from jkfast._types import BoolArray, FloatArray
-from jkfast._units.units import Batch, Units
+from jkfast._types import BoolArray, FloatArray, IntArray
+from jkfast._units.units import Batch, Load, Units
 
 F = TypeVar("F", bound=Fit)
 
@@ -35,7 +35,7 @@ class Method(ABC, Generic[F]):
 
     def __init__(self, fit: F, units: Units, run: Runner) -> None:
         self.fit, self.units, self.run = fit, units, run
-        self.width, self.length = fit.width, len(fit.names)
+        self.load = Load(fit.width, len(fit.names))
 
     @classmethod
     def center(cls, fit: F) -> FloatArray:
@@ -49,7 +49,7 @@ class Method(ABC, Generic[F]):
     @abstractmethod
     def resolve(self, pending: Pending) -> list[Refit]: ...
 
-    def defer(self, batch: Batch, block: Block) -> Pending:
+    def defer(self, batch: Batch, places: IntArray, block: Block) -> Pending:
         """Note what `resolve` will need of these units, while their rows are at hand."""
         return Pending(block, {})
 
@@ -58,8 +58,10 @@ class Method(ABC, Generic[F]):
         block, pending = self.block(batch)
         deferred = []
         if pending.any():
-            waiting = block.select(pending).present()
-            deferred = [self.defer(batch, waiting)] if len(waiting) else []
+            places = np.flatnonzero(
+                pending if block.counts is None else pending & (block.counts != 0)
+            )
+            deferred = [self.defer(batch, places, block.select(places))] if len(places) else []
             block = block.select(np.logical_not(pending))
         return Tally.of(block.present(), factors, drop=False), deferred
 

@@ -12,7 +12,7 @@ from jkfast._units.units import Batch
 
 @dataclass(eq=False)
 class Block:
-    """One row of `deviations` for each unit in `numbers`, which ascend.
+    """One row of `deviations` for each unit in `numbers`.
 
     None stands for counts of one, for a single stratum, and for nothing lost. An entry that is
     `lost` holds a finite but arbitrary number.
@@ -77,12 +77,15 @@ class Block:
             causes=frozenset(refit.cause for refit in refits if refit.cause),
         )
 
-    def within(self, first: int, size: int) -> "Block":
-        return self.select(slice(*np.searchsorted(self.numbers, [first, first + size])))
+    def places_of(self, numbers: IntArray) -> tuple[IntArray, IntArray]:
+        """Which of some units this block has, and where. Its own numbers must ascend."""
+        places = np.minimum(np.searchsorted(self.numbers, numbers), len(self) - 1)
+        found = np.flatnonzero(self.numbers[places] == numbers)
+        return found, places[found]
 
-    def patched(self, repairs: "Block") -> "Block":
+    def patched(self, places: IntArray, repairs: "Block") -> "Block":
         """This block with some of its units replaced. Its deviations are overwritten."""
-        places, lost = np.searchsorted(self.numbers, repairs.numbers), None
+        lost = None
         self.deviations[places] = repairs.deviations
         if repairs.lost is not None and repairs.lost.any():
             lost = np.zeros(self.deviations.shape, dtype=bool)

@@ -8,7 +8,7 @@ from jkfast._methods.one_step import OneStep
 from jkfast._models.base import Refit, SumsFit
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray
-from jkfast._units.units import Batch, Summand, Units
+from jkfast._units.units import Batch, Load, Summand, Units
 
 
 class FromSums(Method[SumsFit]):
@@ -16,9 +16,11 @@ class FromSums(Method[SumsFit]):
 
     def __init__(self, fit: SumsFit, units: Units, run: Runner) -> None:
         super().__init__(fit, units, run)
-        self.length = fit.length
-        self.changes = units.changes(Summand(fit.sums, fit.length, self.width), run)
+        self.load = Load(fit.width, 3 * fit.length, fit.length)
+        self.changes = units.changes(Summand(fit.sums, fit.length, fit.width), run)
         self.regression = fit.regression and OneStep(fit.regression, units, run)
+        if self.regression:
+            self.load = self.load._replace(stratum=self.regression.load.stratum)
 
     def block(self, batch: Batch) -> tuple[Block, BoolArray]:
         moves, singular = np.empty((batch.size, 0)), np.zeros(batch.size, dtype=bool)

@@ -19,7 +19,7 @@ class Refits(Method[EquationFit]):
     def __init__(self, fit: EquationFit, units: Units, run: Runner) -> None:
         super().__init__(fit, units, run)
         self.one_step = OneStep(fit, units, run)
-        self.length = self.one_step.length
+        self.load = self.one_step.load
 
     def block(self, batch: Batch) -> tuple[Block, BoolArray]:
         block = Block.of(batch, self.one_step.moves(batch)[0], batch.counts())

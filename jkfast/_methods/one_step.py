@@ -13,7 +13,7 @@ from jkfast._models.linear_fit import LinearFit, denoised
 from jkfast._rows.matrices import multiply
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray, FloatArray, IntArray
-from jkfast._units.units import Batch, Summand, Units
+from jkfast._units.units import Batch, Load, Summand, Units
 
 
 class OneStep(Method[EquationFit]):
@@ -26,10 +26,9 @@ class OneStep(Method[EquationFit]):
         p = len(fit.names)
         self.linear = fit if isinstance(fit, LinearFit) else None
         length = p + p * p * self.downdates
-        summand = Summand(partial(fit.sums, hessian=self.downdates), length, self.width)
+        summand = Summand(partial(fit.sums, hessian=self.downdates), length, fit.width)
         self.changes = units.changes(summand, run)
-        if self.linear is None:
-            self.length = length
+        self.load = Load(fit.width, p + 1 if self.linear else 2 * length, 3 * length)
         # Rows of a linear predictor go from X to the moments in one loop.
         self.by_row = self.linear if units.by_row else None
 
@@ -40,10 +39,26 @@ class OneStep(Method[EquationFit]):
             terms = self.by_row.terms(batch.chunk, self.downdates)
             moves, _, fragile = downdate.row_deviations(terms, self.downdates, np.eye(p))
             return moves, fragile
+        if self.linear and self.downdates and self.changes.is_local(batch):
+            bounds = np.arange(batch.size + 1) if batch.bounds is None else batch.bounds
+            terms = self.linear.terms(batch.removed())
+            return downdate.group_deviations(terms, bounds, self._strata(batch))
         changes = self.changes(batch)
         if not self.downdates:
             return -changes, np.zeros(batch.size, dtype=bool)
         return dense.solve_each(changes[:, p:].reshape(-1, p, p), changes[:, :p], 1)
+
+    def _strata(
+        self, batch: Batch
+    ) -> tuple[IntArray, FloatArray, FloatArray, FloatArray, FloatArray] | None:
+        """Each stratum's equations with its weights raised, before any unit is taken out."""
+        if batch.stratum is None:
+            return None
+        p = len(self.fit.names)
+        local, boost, gained = self.changes.gains(batch)
+        hessians = np.eye(p) + gained[:, p:].reshape(-1, p, p)
+        inverses = np.asarray(np.linalg.inv(hessians), dtype=np.float64)
+        return local, boost, np.ascontiguousarray(gained[:, :p]), hessians, inverses
 
     def block(self, batch: Batch) -> tuple[Block, BoolArray]:
         if self.by_row:
@@ -62,13 +77,13 @@ class OneStep(Method[EquationFit]):
         tally = Tally.of_sums(count, mean, square - mean[:, None] * total)
         if not fragile:
             return tally, []
-        counts = batch.counts()
+        counts, places = batch.counts(), np.array(fragile)
         block = Block(
-            np.array(fragile) + batch.first,
+            batch.numbers()[places],
             np.zeros((len(fragile), len(mean))),
             None if counts is None else counts[fragile],
         )
-        return tally, [self.defer(batch, block)]
+        return tally, [self.defer(batch, places, block)]
 
     def finish(self, tally: Tally) -> Tally | None:
         if not self.by_row:
@@ -81,23 +96,28 @@ class OneStep(Method[EquationFit]):
         parts = [(strata, counts, means.dot(basis.T)) for strata, counts, means in tally.parts]
         return Tally((scatter + scatter.T) * 0.5, parts, [])
 
-    def defer(self, batch: Batch, block: Block) -> Pending:
+    def defer(self, batch: Batch, places: IntArray, block: Block) -> Pending:
         """Solve each unit that looks exactly singular in the directions that it keeps."""
         null = {}
-        for place, number in enumerate(block.numbers.tolist() if self.linear else ()):
-            span, matrix, score = self._equations(batch.only(number - batch.first))
+        for k, number in enumerate(block.numbers.tolist() if self.linear else ()):
+            span, matrix, score = self._equations(batch.only(int(places[k])))
             values, vectors = np.linalg.eigh(matrix)
             flat = abs(values) < 10 * dense.THRESHOLD
             if flat.any() and abs(values[flat]).max() < 1e-8:
                 move = vectors[:, ~flat] @ (score @ vectors[:, ~flat] / values[~flat])
-                block.deviations[place] = self.fit.basis @ (span @ -move)
+                block.deviations[k] = self.fit.basis @ (span @ -move)
                 null[number] = span @ vectors[:, flat]
         return Pending(block, null)
 
     def _equations(self, unit: Batch) -> tuple[FloatArray, FloatArray, FloatArray]:
         """An orthonormal span for one unit's deviation, and Λ and s without the unit, in it."""
         p = len(self.fit.names)
-        if self.linear and unit.stratum is None and 0 < unit.chunk.size < p:
+        if (
+            self.linear
+            and unit.stratum is None
+            and self.changes.is_local(unit)
+            and unit.chunk.size < p
+        ):
             terms = by_row.row_terms(self.linear.terms(unit.removed()), with_z=True)
             span, z = np.linalg.qr(terms[:, 6:].T)
             return span, np.eye(len(z)) - (z * terms[:, 2]) @ z.T, -z @ terms[:, 1]

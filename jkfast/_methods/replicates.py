@@ -12,8 +12,8 @@ from jkfast._methods.mapping import LinearMapping, Mapping
 from jkfast._methods.moments import Summary, Tally, cancelled
 from jkfast._models.base import Fit
 from jkfast._rows.runner import Runner, add
-from jkfast._types import AnyArray, FloatArray
-from jkfast._units.units import Batch, Units
+from jkfast._types import AnyArray, FloatArray, IntArray
+from jkfast._units.units import Batch, Load, Units
 
 T = TypeVar("T")
 
@@ -39,11 +39,12 @@ class Replicates:
         headline = replace(run, headline=True) if run.progress else run
         method, factors = kind(fit, units, headline), replicates._factors(None)
         surveyed, pending = units.reduce(
-            lambda batch: method.survey(batch, factors), headline, method.width, method.length
+            lambda batch: method.survey(batch, factors), headline, method.load
         )
         tally = method.finish(surveyed)
         if pending:
             block = Block.join([part.block for part in pending])
+            block = block.select(np.argsort(block.numbers))
             null = {number: null for part in pending for number, null in part.null.items()}
             repairs = block.solved(method.resolve(Pending(block, null)))
             replicates = replace(replicates, repairs=repairs)
@@ -71,20 +72,20 @@ class Replicates:
         summary = self.mapped(LinearMapping(matrix)).summary()
         return summary.about_mean if center == "mean" else summary.about_estimate
 
-    def reduce(self, task: Callable[[Block], T], length: int = 0) -> T:
+    def reduce(self, task: Callable[[Block], T]) -> T:
         """Add up a task over the finished blocks."""
-        blocks, width, own = self._blocks()
-        return self.units.reduce(lambda batch: task(blocks(batch)), self.run, width, own + length)
+        blocks, load = self._blocks()
+        return self.units.reduce(lambda batch: task(blocks(batch)), self.run, load)
 
     def collect(self, values: Callable[[Block], AnyArray]) -> AnyArray:
         """One row of values for each unit that counts."""
-        blocks, width, length = self._blocks()
+        blocks, load = self._blocks()
 
-        def task(batch: Batch) -> AnyArray:
-            block = blocks(batch)
-            return values(block.sound() if self.drop else block)
+        def task(batch: Batch) -> tuple[IntArray, AnyArray]:
+            block = blocks(batch).sound() if self.drop else blocks(batch)
+            return block.numbers, values(block)
 
-        return self.units.collect(task, self.run, width, length)
+        return self.units.collect(task, self.run, load)
 
     def check_unchanged(self) -> None:
         if self.fit.rows.fingerprint() != self.fingerprint:
@@ -93,23 +94,27 @@ class Replicates:
                 "again for this. Give the model a copy, or run the jackknife again."
             )
 
-    def _blocks(self) -> tuple[Callable[[Batch], Block], int, int]:
+    def _blocks(self) -> tuple[Callable[[Batch], Block], Load]:
         self.check_unchanged()
-        method = self.kind(self.fit, self.units, self.run)
+        method, repairs = self.kind(self.fit, self.units, self.run), self.repairs
+        mappings, drop = self.mappings, self.drop
+
+        def repaired(batch: Batch) -> Block:
+            if repairs is None:
+                return method.block(batch)[0].present()
+            found, places = repairs.places_of(batch.numbers())
+            if len(found) == batch.size:
+                return repairs.select(places)
+            return method.block(batch)[0].patched(found, repairs.select(places)).present()
 
         def finished(batch: Batch) -> Block:
-            repairs = None if self.repairs is None else self.repairs.within(batch.first, batch.size)
-            if repairs is not None and len(repairs) == batch.size:
-                block = repairs
-            else:
-                block = method.block(batch)[0].present()
-                block = block.patched(repairs) if repairs else block
-            for mapping in self.mappings:
+            block = repaired(batch)
+            for mapping in mappings:
                 # A unit that is dropped stays dropped, whatever is made of the parameters.
-                block = mapping.apply(block.sound() if self.drop else block)
+                block = mapping.apply(block.sound() if drop else block)
             return block
 
-        return finished, method.width, method.length + 4 * len(self.fit.names)
+        return finished, method.load._replace(unit=method.load.unit + 2 * len(self.fit.names))
 
     def _factors(self, counts: FloatArray | None) -> FloatArray | None:
         strata = self.units.strata

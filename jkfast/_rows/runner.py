@@ -20,6 +20,8 @@ T = TypeVar("T")
 _enclosing: contextvars.ContextVar["_Fold[Any, Any] | None"] = contextvars.ContextVar(
     "enclosing", default=None
 )
+# Whether an outer pass is already showing the progress.
+_reported = contextvars.ContextVar("reported", default=False)
 
 
 def add(left: Any, right: Any) -> Any:
@@ -50,10 +52,12 @@ class Runner:
         workers = 1 if outer else self.workers or default_workers()
         if count is not None and count < workers:
             workers = 1 if nested else count
-        progress = Progress(False if outer else self.progress, count, self.headline)
+        progress = Progress(False if _reported.get() else self.progress, count, self.headline)
+        token = _reported.set(True)
         try:
             return _Fold(task, iter(items), workers, progress).run()
         finally:
+            _reported.reset(token)
             progress.close()
 
 

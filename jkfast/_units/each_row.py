@@ -9,7 +9,7 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._types import AnyArray, IntArray
-from jkfast._units.units import Batch, Removals, Units
+from jkfast._units.units import Batch, Load, Removals, Units
 
 T = TypeVar("T")
 
@@ -23,10 +23,12 @@ class EachRow(Units):
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
 
-    def reduce(self, task: Callable[[Batch], T], run: Runner, width: int, length: int) -> T:
-        return self.rows.reduce(
-            lambda chunk: task(Batch(chunk.start, chunk.size, chunk)), run, max(width, length)
-        )
+    def reduce(self, task: Callable[[Batch], T], run: Runner, load: Load) -> T:
+        return self.rows.reduce(lambda chunk: task(self._batch(chunk)), run, max(load[:2]))
+
+    @staticmethod
+    def _batch(chunk: Chunk) -> Batch:
+        return Batch(range(chunk.start, chunk.start + chunk.size), chunk)
 
     def removals(self, numbers: IntArray) -> Callable[[Chunk], Removals]:
         def removals(chunk: Chunk) -> Removals:

@@ -8,11 +8,19 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.rows import Rows
+from jkfast._rows.rows import Rows, chunk_rows, cuts
 from jkfast._rows.runner import Runner
 from jkfast._types import AnyArray, FloatArray, IntArray
 
 T = TypeVar("T")
+
+
+class Load(NamedTuple):
+    """The numbers that a task handles for each row, unit and stratum. They size its batches."""
+
+    row: int
+    unit: int
+    stratum: int = 0
 
 
 @dataclass(eq=False)
@@ -26,22 +34,45 @@ class Summand:
     length: int
     width: int
 
+    def over(self, chunk: Chunk, bounds: IntArray | None, run: Runner) -> FloatArray:
+        """The sums for a chunk of any size, made in pieces if it is large."""
+        if bounds is None or self.fits(chunk):
+            return self.sums(chunk, bounds)
+
+        def piece(cut: tuple[int, int]) -> FloatArray:
+            local = np.clip(bounds, *cut) - cut[0]
+            touched = np.flatnonzero(np.diff(local))
+            sums = np.zeros((len(bounds) - 1, self.length))
+            sums[touched] = self.sums(chunk.part(*cut), local[touched[0] : touched[-1] + 2])
+            return sums
+
+        return run.fold(piece, cuts(chunk.size, self.width))
+
+    def fits(self, chunk: Chunk) -> bool:
+        return chunk.size <= 2 * chunk_rows(self.width) + 1
+
 
 @dataclass(eq=False)
 class Batch:
-    """Units with consecutive numbers, and their rows, unit after unit.
+    """Some units, and their rows, unit after unit.
 
-    Without `bounds`, each row is a unit, and stands for as many units as it has copies.
+    Without `bounds`, each row is a unit, and stands for as many units as it has copies. If the
+    units are `scattered`, their rows lie in several chunks, and only their sums can be had.
     """
 
-    first: int
-    size: int
+    ids: range | IntArray
     chunk: Chunk
     bounds: IntArray | None = None
     stratum: IntArray | None = None
+    scattered: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.ids)
 
     def numbers(self) -> IntArray:
-        return np.arange(self.first, self.first + self.size)
+        ids = self.ids
+        return np.arange(ids.start, ids.stop) if isinstance(ids, range) else ids
 
     def counts(self) -> FloatArray | None:
         """How many units each entry stands for; None if each stands for one."""
@@ -57,7 +88,8 @@ class Batch:
         start, stop = (u, u + 1) if self.bounds is None else map(int, self.bounds[u : u + 2])
         bounds = None if self.bounds is None else np.array([0, stop - start])
         stratum = None if self.stratum is None else self.stratum[u : u + 1]
-        return Batch(self.first + u, 1, self.chunk.part(start, stop), bounds, stratum)
+        chunk = self.chunk.part(start, stop)
+        return Batch(self.ids[u : u + 1], chunk, bounds, stratum, self.scattered)
 
 
 class Removals(NamedTuple):
@@ -68,25 +100,67 @@ class Removals(NamedTuple):
     copies: FloatArray | None
 
 
-# For each unit of a batch, a summand's sums.
+@dataclass(eq=False)
+class Strata:
+    labels: AnyArray
+    counts: FloatArray
+
+    def boosts(self, strata: IntArray) -> FloatArray:
+        """The factor on the rest of a stratum's weights when one of its units leaves."""
+        return self.counts[strata] / (self.counts[strata] - 1)
+
+
+# A summand's sums for each unit of a batch.
 Sums: TypeAlias = Callable[[Batch], FloatArray]
+# A summand's sums for each of some strata, which ascend, and that a batch has units of.
+StratumSums: TypeAlias = Callable[[IntArray], FloatArray]
+
+
+@dataclass(eq=False)
+class Changes:
+    """How the sums over all rows change when a unit is left out."""
+
+    summand: Summand
+    sums: Sums
+    strata: tuple[Strata, StratumSums] | None
+
+    def __call__(self, batch: Batch) -> FloatArray:
+        if self.strata is None:
+            return -self.sums(batch)
+        local, boosts, gains = self.gains(batch)
+        return gains[local] - boosts[local, None] * self.sums(batch)
+
+    def gains(self, batch: Batch) -> tuple[IntArray, FloatArray, FloatArray]:
+        """Each unit's place among the batch's strata; their boosts; and what those add to the sums."""
+        assert self.strata is not None
+        assert batch.stratum is not None
+        strata, sums = self.strata
+        new = np.diff(batch.stratum, prepend=-1) != 0
+        present = batch.stratum[new]
+        gains = sums(present) / (strata.counts[present, None] - 1)
+        return np.cumsum(new) - 1, strata.boosts(present), gains
+
+    def is_local(self, batch: Batch) -> bool:
+        """Whether the batch's rows are at hand, and few enough for one call of a kernel."""
+        return not batch.scattered and self.summand.fits(batch.chunk)
 
 
 class Units(ABC):
-    """A way of leaving out. Units are numbered in the order of their labels."""
+    """A way of leaving out. Each unit has a number, and a batch lists its units by stratum."""
 
     noun: str
     rows: Rows
-    strata: "Strata | None" = None
+    strata: Strata | None = None
+    population: FloatArray | None = None  # for each stratum, or for the one there is
     by_row = False  # whether the units are the rows as they lie, without strata
 
     @abstractmethod
-    def reduce(self, task: Callable[[Batch], T], run: Runner, width: int, length: int) -> T:
-        """Add up a task that handles `width` numbers a row and `length` a unit, over batches."""
+    def reduce(self, task: Callable[[Batch], T], run: Runner, load: Load) -> T:
+        """Add up a task over batches."""
 
     @abstractmethod
     def removals(self, numbers: IntArray) -> Callable[[Chunk], Removals]:
-        """A function giving what these units take from a chunk's rows."""
+        """A function giving what these units take from a chunk of a pass over the rows."""
 
     @abstractmethod
     def count(self, n_obs: int) -> int:
@@ -95,29 +169,41 @@ class Units(ABC):
     @abstractmethod
     def labels(self, numbers: IntArray) -> AnyArray: ...
 
+    def boosts(self, numbers: IntArray) -> Callable[[Chunk], FloatArray] | None:
+        """A function giving, for each of these units, the factors that its stratum's rows get."""
+        return None
+
+    def stratum_sums(self, summand: Summand, run: Runner) -> StratumSums:
+        raise TypeError("these units have no strata")
+
+    def ranks(self, numbers: IntArray) -> IntArray:
+        """Keys that put units in the order in which the user sees them."""
+        return numbers
+
     def collect(
-        self, task: Callable[[Batch], AnyArray], run: Runner, width: int, length: int
+        self, task: Callable[[Batch], tuple[IntArray, AnyArray]], run: Runner, load: Load
     ) -> AnyArray:
-        """What a task gives for each batch, one after another."""
-        return np.concatenate(self.reduce(lambda batch: [task(batch)], run, width, length))
+        """The values that a task gives, with the units' numbers, for each batch; in order."""
+        numbers, values = zip(*self.reduce(lambda batch: [task(batch)], run, load), strict=True)
+        ranks, joined = self.ranks(np.concatenate(numbers)), np.concatenate(values)
+        return joined if (ranks[1:] > ranks[:-1]).all() else joined[np.argsort(ranks)]
 
     def sums(self, summand: Summand, run: Runner) -> Sums:
-        return lambda batch: summand.sums(batch.removed(), batch.bounds)
+        return lambda batch: summand.over(batch.removed(), batch.bounds, run)
 
-    def changes(self, summand: Summand, run: Runner) -> Sums:
-        """How the sums over all rows change when a unit is left out."""
-        sums = self.sums(summand, run)
-        return lambda batch: -sums(batch)
+    def changes(self, summand: Summand, run: Runner) -> Changes:
+        strata = self.strata and (self.strata, self.stratum_sums(summand, run))
+        return Changes(summand, self.sums(summand, run), strata)
 
     def factors(self, numbers: IntArray) -> Callable[[Chunk], FloatArray]:
         """A function giving, for each of these units, the factors on a chunk's weights."""
-        removals = self.removals(numbers)
+        removals, boosts = self.removals(numbers), self.boosts(numbers)
 
         def factors(chunk: Chunk) -> FloatArray:
             unit, row, copies = removals(chunk)
-            result = np.ones((len(numbers), chunk.size))
+            result = boosts(chunk) if boosts else np.ones((len(numbers), chunk.size))
             if copies is not None and "freq_weights" in chunk.table.fields:
-                result[unit, row] = 1 - copies / np.maximum(chunk.counts()[row], 1)
+                result[unit, row] *= 1 - copies / np.maximum(chunk.counts()[row], 1)
             else:
                 result[unit, row] = 0
             return result
@@ -126,7 +212,8 @@ class Units(ABC):
 
     def variance_factors(self, counts: FloatArray) -> FloatArray:
         """What multiplies Σδδᵀ in the variance, and Σδ in the bias, given each stratum's count."""
-        return 1.0 - 1.0 / np.maximum(counts, 1.0)
+        factors = 1.0 - 1.0 / np.maximum(counts, 1.0)
+        return factors if self.population is None else factors * (1 - counts / self.population)
 
     def inflation(self, counts: FloatArray) -> FloatArray:
         """What multiplies -δ in a pseudo-value."""
@@ -134,7 +221,3 @@ class Units(ABC):
 
     def degrees_of_freedom(self, counts: FloatArray) -> int:
         return int(counts.sum()) - int(np.count_nonzero(counts))
-
-
-class Strata:
-    counts: FloatArray

@@ -1,0 +1,97 @@
+"""Delete-d: each unit is a subset of d rows, clusters or blocks."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import TypeVar
+
+import numpy as np
+
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.rows import cuts
+from jkfast._rows.runner import Runner
+from jkfast._types import AnyArray, FloatArray, IntArray
+from jkfast._units.groups import Groups, Layout
+from jkfast._units.units import Batch, Load, Removals, Units
+
+T = TypeVar("T")
+
+
+def _at_most(n: int, d: int, most: int) -> bool:
+    """Whether n choose d is at most `most`, without computing a huge number."""
+    ways = 1
+    for k in range(min(d, n - d)):
+        ways = ways * (n - k) // (k + 1)
+        if ways > most:
+            return False
+    return True
+
+
+class Subsets(Units):
+    """Random subsets are drawn again from their seeds whenever they are needed, not stored."""
+
+    noun = "subset"
+
+    def __init__(self, base: Groups, n: int, d: int, most: int, seed: int) -> None:
+        if d >= n:
+            raise ValueError(
+                f"delete is {d:,}, but there are only {n:,} {base.noun}s. Choose a value between "
+                f"√n and n - 1, such as {max(round(n**0.6), 1)}."
+            )
+        self.base, self.rows, self.n, self.d, self.seed = base, base.rows, n, d, seed
+        self.population = base.population
+        self.listed = np.array(list(combinations(range(n), d))) if _at_most(n, d, most) else None
+        self.size = most if self.listed is None else len(self.listed)
+        # Where rows have several copies, members count observations: this is where each row's end.
+        self.ends = None
+        if n != base.layout.size:
+            self.ends = np.cumsum(base.layout.chunk(0, base.layout.size).counts()).astype(np.intp)
+
+    def members(self, number: int) -> IntArray:
+        """The base's units in a subset, ascending. A row appears once for each copy."""
+        if self.listed is None:
+            rng = np.random.default_rng([self.seed, number])
+            members = np.sort(rng.choice(self.n, self.d, replace=False, shuffle=False))
+        else:
+            members = self.listed[number]
+        return members if self.ends is None else np.searchsorted(self.ends, members, side="right")
+
+    def layout(self, numbers: IntArray) -> Layout:
+        parts = self.base.layout.pick(np.concatenate([self.members(k) for k in numbers.tolist()]))
+        assert parts.order is not None
+        assert parts.bounds is not None
+        rows, bounds = parts.order, parts.bounds[:: self.d]
+        if parts.copies is None or "freq_weights" not in self.rows.fields:
+            return Layout(parts.table, rows, bounds)
+        # Copies of one row in one subset become one entry.
+        new = np.diff(rows, prepend=-1) != 0
+        new[bounds[:-1]] = True
+        firsts = np.flatnonzero(new)
+        copies = np.add.reduceat(parts.copies, firsts)
+        return Layout(parts.table, rows[firsts], np.searchsorted(firsts, bounds), copies)
+
+    def reduce(self, task: Callable[[Batch], T], run: Runner, load: Load) -> T:
+        def batch(cut: tuple[int, int]) -> T:
+            return task(self.layout(np.arange(*cut)).batch(0, cut[1] - cut[0], range(*cut), None))
+
+        rows = self.d * max(self.base.layout.table.size // self.n, 1)
+        return run.fold(batch, cuts(self.size, rows * load.row + load.unit), nested=True)
+
+    def removals(self, numbers: IntArray) -> Callable[[Chunk], Removals]:
+        return self.layout(numbers).removals()
+
+    def count(self, n_obs: int) -> int:
+        return self.size
+
+    def labels(self, numbers: IntArray) -> AnyArray:
+        members = np.array([self.members(k) for k in numbers.tolist()], dtype=np.intp)
+        return self.base.labels(members.ravel()).reshape(len(numbers), self.d)
+
+    def variance_factors(self, counts: FloatArray) -> FloatArray:
+        factors = self.inflation(counts) / np.maximum(counts, 1)
+        return factors if self.population is None else factors * (1 - self.n / self.population)
+
+    def inflation(self, counts: FloatArray) -> FloatArray:
+        return np.array([(self.n - self.d) / self.d])
+
+    def degrees_of_freedom(self, counts: FloatArray) -> int:
+        return min(self.n, int(counts.sum())) - 1
