@@ -10,7 +10,7 @@ import sys
 
 import jkfast as jk
 
-SECTIONS = ["ols", "glm", "clusters"]
+SECTIONS = ["ols", "glm", "clusters", "statistics"]
 
 
 def main():

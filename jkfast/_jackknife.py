@@ -85,10 +85,7 @@ def jackknife(
     >>> r.estimate.round(2), r.standard_error.round(2)
     (array([1.14, 2.01]), array([0.38, 0.07]))
     """
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a jkfast model, such as OLS(X, y), not {type(model).__name__}."
-        )
+    model = as_model(model)
     check_choice("method", method, ("auto", "full", "one-step", "linear"))
     check_choice("center", center, ("mean", "estimate"))
     check_choice("on_failure", on_failure, ("warn", "drop", "raise"))
@@ -109,3 +106,11 @@ def jackknife(
     failures.report(summary, units, fit.names, on_failure)
     estimate = kind.center(fit)
     return JackknifeResult(replicates, summary, estimate, fit.names, center, on_failure)
+
+
+def as_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a jkfast model, such as OLS(X, y), not {type(model).__name__}."
+        )
+    return model

@@ -1,4 +1,4 @@
-"""Against R survey's JKn with mse=TRUE. survey_figures.R made the figures (R 4.2.2, survey 4.1.1)."""
+"""R survey's JKn with mse=TRUE. survey_figures.R made the figures (R 4.2.2, survey 4.1.1)."""
 
 import numpy as np
 import pytest
@@ -34,6 +34,15 @@ FIGURES = {
             [0.219982619775531, 0.248836884610597],
             [0.133994439167084, 0.211105962490767],
         ],
+    ),
+    "mean": (jk.Mean(y, weights=w), [0.116672725003943, 0.106934611980137, 0.0637613399924594]),
+    "ratio": (
+        jk.Ratio(y, w, weights=w),
+        [0.0323729262034766, 0.029613862652978, 0.0176819380435171],
+    ),
+    "total": (
+        jk.Statistic(lambda y, weights: y @ weights, y, weighted=True, weights=w),
+        [88.1528161035349, 78.6712903860912, 47.6963427739909],
     ),
 }
 

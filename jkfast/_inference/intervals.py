@@ -5,9 +5,10 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from jkfast._errors import check_between, check_choice
+from jkfast._methods.shape import Shape
 from jkfast._types import FloatArray
 
-Kind: TypeAlias = Literal["t", "normal"]
+Kind: TypeAlias = Literal["t", "normal", "second-order"]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 
 
@@ -30,6 +31,17 @@ def interval(low: FloatArray, high: FloatArray, alternative: Alternative) -> Int
         np.full_like(low, -np.inf) if alternative == "less" else low,
         np.full_like(high, np.inf) if alternative == "greater" else high,
     )
+
+
+def studentized_quantile(z: float, shape: Shape, n: int) -> FloatArray:
+    """The quantile of (θ̂ - θ) / se that matches z, by Hall's (1992) monotone transformation."""
+    b, s, gamma, q = shape
+    k = (b / np.where(s > 0, s, np.inf) - gamma / 2 - q) / np.sqrt(n)
+    a = (2 * gamma + 3 * q) / (6 * np.sqrt(n))
+    root = np.cbrt(1 + 3 * a * (z + k + a))
+    # This is (root - 1) / a, in a form that holds as a goes to zero.
+    quantile: FloatArray = 3 * (z + k + a) / (root * root + root + 1)
+    return quantile
 
 
 def t_test(estimate: FloatArray, error: FloatArray, df: int) -> tuple[FloatArray, FloatArray]:

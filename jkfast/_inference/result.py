@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jkfast._errors import check_choice, check_flag, named
+from jkfast._errors import check_choice, check_flag, named, warn
 from jkfast._inference import intervals, wald
 from jkfast._inference.intervals import Alternative, Interval, Kind
 from jkfast._methods import failures
@@ -16,6 +16,7 @@ from jkfast._methods.block import Block
 from jkfast._methods.mapping import FunctionMapping, value_of
 from jkfast._methods.moments import Summary
 from jkfast._methods.replicates import Replicates, with_nan
+from jkfast._methods.shape import Shape, shape_of
 from jkfast._models.base import Cause
 from jkfast._report.table import Report, as_text
 from jkfast._rows.matrices import sum_runs
@@ -196,8 +197,10 @@ class JackknifeResult:
         ----------
         level : float, default 0.95
             The confidence level, between 0 and 1.
-        kind : {"t", "normal"}, default "t"
-            The distribution assumed for the studentised estimate.
+        kind : {"t", "normal", "second-order"}, default "t"
+            The distribution assumed for the studentised estimate. "second-order" corrects t for
+            bias and skewness, at the cost of a few passes; its units must be rows or clusters,
+            without strata or fpc.
         alternative : {"two-sided", "less", "greater"}, default "two-sided"
             "less" gives an upper bound only, and "greater" a lower bound only.
         bias_corrected : bool, default False
@@ -215,10 +218,21 @@ class JackknifeResult:
         >>> low.round(2), high.round(2)
         (array([-1.46]), array([7.46]))
         """
-        check_choice("kind", kind, ("t", "normal"))
+        check_choice("kind", kind, ("t", "normal", "second-order"))
         critical = intervals.critical_value(
             level, alternative, None if kind == "normal" else self.df
         )
+        if kind == "second-order":
+            if bias_corrected:
+                raise ValueError(
+                    "A second-order interval corrects for bias already. Leave bias_corrected out."
+                )
+            low, high = (
+                self._estimate
+                - self.standard_error * intervals.studentized_quantile(z, self._shape, self.n_units)
+                for z in (critical, -critical)
+            )
+            return intervals.interval(low, high, alternative)
         center = (
             self.bias_corrected if check_flag("bias_corrected", bias_corrected) else self.estimate
         )
@@ -310,9 +324,9 @@ class JackknifeResult:
         low, high = self.confidence_interval()
         t, pvalue = intervals.t_test(self._estimate, self.standard_error, self.df)
         units = self._replicates.units
-        title = self._replicates.fit.title
+        fit = self._replicates.fit
         return Report(
-            subject=f"a function of {title}" if self._replicates.mappings else title,
+            subject=f"a function of {fit.title}" if self._replicates.mappings else fit.title,
             method=self.method,
             center=self._center,
             n_obs=self.n_obs,
@@ -325,7 +339,7 @@ class JackknifeResult:
             names=self._names,
             estimate=self._estimate,
             standard_error=self.standard_error,
-            bias=self._bias if self.method == "full" else None,
+            bias=self._bias if self.method == "full" and fit.functional() is fit else None,
             t=t,
             pvalue=pvalue,
             low=low,
@@ -347,6 +361,27 @@ class JackknifeResult:
             units = self._replicates.units
             failures.report(summary, units, self._names, self._on_failure, "biases")
         return np.where(summary.lost & (not self._replicates.drop), np.nan, bias)
+
+    @cached_property
+    def _shape(self) -> Shape:
+        units = self._replicates.units
+        if units.strata or units.population is not None or units.noun == "subset":
+            raise ValueError(
+                "A second-order interval needs units that are a simple random sample, so it cannot "
+                "be used with strata, fpc or delete. Use kind='t'."
+            )
+        replicates, summary, bias = self._replicates, self._summary, self._bias
+        if (smooth := replicates.fit.functional()) is not replicates.fit:
+            replicates, summary = replicates.again(replicates.kind, smooth)
+            bias = summary.drift
+        if (doubtful := abs(bias) > 2 * self.standard_error + 1e-12 * abs(self._estimate)).any():
+            warn(
+                f"The jackknife bias of {named(self._names, doubtful)} exceeds two standard "
+                "errors, too much for a second-order correction to be trusted. The statistic may "
+                "not be smooth, or may jump with the number of rows. Use kind='t'."
+            )
+        shape = shape_of(replicates, summary, self._estimate, bias)
+        return Shape(*(np.where(self._lost, np.nan, part) for part in shape))
 
     def _typical(self, summary: Summary) -> FloatArray:
         """The root mean square deviation of each parameter."""

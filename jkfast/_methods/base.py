@@ -7,7 +7,7 @@ import numpy as np
 
 from jkfast._methods.block import Block
 from jkfast._methods.moments import Tally
-from jkfast._models.base import Fit, Refit
+from jkfast._models.base import Fit
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.units import Batch, Load, Units
@@ -47,7 +47,7 @@ class Method(ABC, Generic[F]):
         """A deviation for each entry of the batch, and which are pending."""
 
     @abstractmethod
-    def resolve(self, pending: Pending) -> list[Refit]: ...
+    def resolve(self, pending: Pending) -> Block: ...
 
     def defer(self, batch: Batch, places: IntArray, block: Block) -> Pending:
         """Note what `resolve` will need of these units, while their rows are at hand."""

@@ -26,17 +26,12 @@ def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray,
             "gets the bias wrong. Use MEstimator or MLE."
         )
     replicates.check_unchanged()
-    mappings = replicates.mappings
     if kind.name == "linear":
-        plain, own = Replicates.compute(
-            OneStep, fit, replicates.units, replicates.run, replicates.drop
-        )
-        summary = replace(plain, mappings=mappings).summary() if mappings else own
-    else:
-        plain = replace(replicates, mappings=())
-        own = plain.summary() if mappings else summary
+        replicates, summary = replicates.again(OneStep, fit)
     if fit.exact:
         return summary.drift, summary
+    mappings, plain = replicates.mappings, replace(replicates, mappings=())
+    own = plain.summary() if mappings else summary
     covariance = plain.covariance_of(
         np.asarray(np.linalg.inv(fit.basis), dtype=np.float64), own.about_estimate, "estimate"
     )

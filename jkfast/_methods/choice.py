@@ -3,11 +3,15 @@
 from typing import Any
 
 from jkfast._methods.base import Method
-from jkfast._methods.from_sums import FromSums
+from jkfast._methods.calls import Calls
+from jkfast._methods.from_sums import FromSums, RowsFromMoments
 from jkfast._methods.full import Refits
+from jkfast._methods.groupwise import Groupwise
 from jkfast._methods.one_step import Exact, Linear, OneStep
-from jkfast._models.base import EquationFit, EquationModel, Fit, Model
+from jkfast._models.base import EquationFit, EquationModel, Fit, Model, SumsFit
 from jkfast._models.linear_fit import LinearFit
+from jkfast._models.moments import MomentFit
+from jkfast._models.table_fit import GroupwiseFit
 from jkfast._types import MethodName
 from jkfast._units.units import Units
 
@@ -35,8 +39,10 @@ def check_request(model: Model, method: MethodName, expanded: bool) -> None:
 
 
 def choose(fit: Fit, units: Units, method: MethodName, expanded: bool) -> type[Method[Any]]:
+    if isinstance(fit, SumsFit):
+        return RowsFromMoments if isinstance(fit, MomentFit) and units.by_row else FromSums
     if not isinstance(fit, EquationFit):
-        return FromSums
+        return Groupwise if isinstance(fit, GroupwiseFit) else Calls
     refusals = fit.refusals
     possible = [name for name, needs in _NEEDS.items() if refusals.keys().isdisjoint(needs)]
     name: str = method

@@ -4,10 +4,12 @@ import numpy as np
 
 from jkfast._methods.base import Method, Pending
 from jkfast._methods.block import Block
+from jkfast._methods.moments import Tally
 from jkfast._methods.one_step import OneStep
-from jkfast._models.base import Refit, SumsFit
+from jkfast._models.base import SumsFit
+from jkfast._models.moments import MomentFit
 from jkfast._rows.runner import Runner
-from jkfast._types import BoolArray
+from jkfast._types import BoolArray, FloatArray
 from jkfast._units.units import Batch, Load, Summand, Units
 
 
@@ -29,8 +31,33 @@ class FromSums(Method[SumsFit]):
         deviations, cancelled = self.fit.deviations(self.changes(batch), moves)
         return Block.of(batch, deviations, batch.counts()), singular | cancelled
 
-    def resolve(self, pending: Pending) -> list[Refit]:
-        return [
-            self.fit.recompute(self.units.factors(number), self.run)
-            for number in pending.block.numbers[:, None]
-        ]
+    def resolve(self, pending: Pending) -> Block:
+        factors = map(self.units.factors, pending.block.numbers[:, None])
+        return pending.block.solved([self.fit.recompute(one, self.run) for one in factors])
+
+
+class RowsFromMoments(FromSums):
+    """Where the units are rows, they go from the data to the moments in one loop."""
+
+    fit: MomentFit
+
+    def __init__(self, fit: MomentFit, units: Units, run: Runner) -> None:
+        super().__init__(fit, units, run)
+        self.load = Load(fit.width, len(fit.names))
+
+    def block(self, batch: Batch) -> tuple[Block, BoolArray]:
+        deviations, fragile = self.fit.row_deviations(batch.chunk)
+        return Block.of(batch, deviations, batch.counts()), fragile
+
+    def survey(self, batch: Batch, factors: FloatArray | None) -> tuple[Tally, list[Pending]]:
+        lower = self.fit.row_products(batch.chunk)
+        if lower is None:
+            return super().survey(batch, factors)
+        count, total, square = (
+            lower[0, 0],
+            lower[1:, 0],
+            lower[1:, 1:] + np.tril(lower[1:, 1:], -1).T,
+        )
+        return Tally.of_sums(
+            count, total / (count or 1), square - np.outer(total, total) / (count or 1)
+        ), []

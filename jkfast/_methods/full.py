@@ -25,7 +25,7 @@ class Refits(Method[EquationFit]):
         block = Block.of(batch, self.one_step.moves(batch)[0], batch.counts())
         return block, np.ones(batch.size, dtype=bool)
 
-    def resolve(self, pending: Pending) -> list[Refit]:
+    def resolve(self, pending: Pending) -> Block:
         block, p = pending.block, len(self.fit.names)
 
         def together(places: IntArray) -> list[Refit]:
@@ -37,4 +37,4 @@ class Refits(Method[EquationFit]):
         # Enough to share each reading of the rows, and few enough for their Hessians to be small.
         size = max(min(128, 2**18 // p**2), 1)
         groups = np.array_split(np.arange(len(block)), -(-len(block) // size))
-        return self.run.fold(together, groups, nested=True)
+        return block.solved(self.run.fold(together, groups, nested=True))

@@ -20,6 +20,10 @@ class Mapping(ABC):
     @abstractmethod
     def apply(self, block: Block) -> Block: ...
 
+    def short_steps(self, directions: FloatArray, count: float) -> FloatArray:
+        """Multiples of some directions that are short enough for a derivative."""
+        return np.ones(len(directions))
+
     def derivative(self, direction: FloatArray) -> FloatArray:
         """The change along a small direction, to first order."""
         both = self.deviations(np.array([direction, -direction]))
@@ -54,6 +58,11 @@ class FunctionMapping(Mapping):
     value: FloatArray
     typical: FloatArray
     gains: FloatArray | None = None
+
+    def short_steps(self, directions: FloatArray, count: float) -> FloatArray:
+        errors = np.where(self.typical > 0, self.typical * np.sqrt(count), np.inf)
+        lengths = (abs(directions) / errors).max(axis=1)
+        return 0.01 / np.where(lengths > 0, lengths, 1e100)
 
     def amplified(self, changes: FloatArray, count: int) -> "FunctionMapping":
         """With the gains that values need whose deviations have the size `changes`."""

@@ -124,15 +124,17 @@ class OneStep(Method[EquationFit]):
         change = self.changes(unit)[0]
         return np.eye(p), np.eye(p) + change[p:].reshape(p, p), change[:p]
 
-    def resolve(self, pending: Pending) -> list[Refit]:
+    def resolve(self, pending: Pending) -> Block:
         block = pending.block
         certain = self._certainly_singular(pending)
-        return [
-            Refit(deviation, certain[number], Cause.SINGULAR)
-            if number in certain
-            else self.fit.step(self.units.factors(np.array([number])), self.run)
-            for number, deviation in zip(block.numbers.tolist(), block.deviations, strict=True)
-        ]
+        return block.solved(
+            [
+                Refit(deviation, certain[number], Cause.SINGULAR)
+                if number in certain
+                else self.fit.step(self.units.factors(np.array([number])), self.run)
+                for number, deviation in zip(block.numbers.tolist(), block.deviations, strict=True)
+            ]
+        )
 
     def _certainly_singular(self, pending: Pending) -> dict[int, BoolArray]:
         """What is lost by each unit that one pass, shared among them all, proves singular."""

@@ -46,10 +46,16 @@ class Replicates:
             block = Block.join([part.block for part in pending])
             block = block.select(np.argsort(block.numbers))
             null = {number: null for part in pending for number, null in part.null.items()}
-            repairs = block.solved(method.resolve(Pending(block, null)))
+            repairs = method.resolve(Pending(block, null))
             replicates = replace(replicates, repairs=repairs)
             tally = tally and add(tally, Tally.of(repairs, factors, drop))
         return replicates, replicates.summary(tally)
+
+    def again(self, kind: type[Method[Any]], fit: Fit) -> tuple["Replicates", Summary]:
+        """The same units and mappings, with another method or fit."""
+        plain, summary = self.compute(kind, fit, self.units, self.run, self.drop)
+        mapped = replace(plain, mappings=self.mappings)
+        return mapped, mapped.summary() if self.mappings else summary
 
     def mapped(self, mapping: Mapping) -> "Replicates":
         # A user's function runs on one thread unless more were asked for.
@@ -72,10 +78,11 @@ class Replicates:
         summary = self.mapped(LinearMapping(matrix)).summary()
         return summary.about_mean if center == "mean" else summary.about_estimate
 
-    def reduce(self, task: Callable[[Block], T]) -> T:
-        """Add up a task over the finished blocks."""
+    def reduce(self, task: Callable[[Batch, Block], T], extra: int = 0) -> T:
+        """Add up a task over the finished blocks. It handles `extra` numbers for each unit."""
         blocks, load = self._blocks()
-        return self.units.reduce(lambda batch: task(blocks(batch)), self.run, load)
+        load = load._replace(unit=load.unit + extra)
+        return self.units.reduce(lambda batch: task(batch, blocks(batch)), self.run, load)
 
     def collect(self, values: Callable[[Block], AnyArray]) -> AnyArray:
         """One row of values for each unit that counts."""
@@ -124,7 +131,7 @@ class Replicates:
 
     def _tally(self, counts: FloatArray | None) -> Tally:
         factors = self._factors(counts)
-        return self.reduce(lambda block: Tally.of(block, factors, self.drop))
+        return self.reduce(lambda _, block: Tally.of(block, factors, self.drop))
 
 
 def with_nan(block: Block) -> FloatArray:

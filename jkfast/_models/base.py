@@ -54,6 +54,8 @@ class Model(ABC):
 
     _rows: Rows
     _calls_user = False  # whether its passes run a user's function
+    _slow_refits = False
+    _most_pairs = 300  # observations, for Beran's n²/2 fits
 
     @abstractmethod
     def _fit(self, run: Runner) -> "Fit": ...
@@ -82,6 +84,10 @@ class Fit:
     def width(self) -> int:
         """The numbers that a pass handles for each row."""
         return self.rows.width
+
+    def functional(self) -> "Fit":
+        """The same estimate, from a rule that does not jump with the number of observations."""
+        return self
 
     def leverage(self, chunk: Chunk) -> FloatArray:
         raise ValueError(
@@ -131,6 +137,10 @@ class EquationFit(Fit, ABC):
     @abstractmethod
     def curvature(self, covariance: FloatArray, run: Runner) -> FloatArray:
         """Σ ∂²ψ[covariance], in working coordinates."""
+
+    @abstractmethod
+    def bends(self, directions: FloatArray, gradients: FloatArray, run: Runner) -> FloatArray:
+        """For each row d of directions and a of gradients, a · Σ ∂²ψ[d, d]."""
 
 
 @dataclass(eq=False)

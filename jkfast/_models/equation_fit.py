@@ -49,7 +49,9 @@ class Expansion:
             present = self.equations.present(chunk)
             if not present:
                 return sums
-            weights = present.weights * (factors(chunk)[:, present.places] if factors else [[1]])
+            weights = present.weights * (
+                factors(chunk)[:, present.places] if factors else np.ones((count, 1))
+            )
             for k, (theta, weight) in enumerate(zip(thetas, weights, strict=True)):
                 terms = self.equations.terms(present.data, theta, self.frame, everything)
                 # A row that is left out may lie outside the function's domain at the refit.
@@ -125,19 +127,23 @@ class UserFit(EquationFit):
 
     def curvature(self, covariance: FloatArray, run: Runner) -> FloatArray:
         values, vectors = np.linalg.eigh(covariance)
-        # Second differences of the summed score, a quarter of a standard error each way.
-        steps = (vectors * np.sqrt(np.maximum(values, 0))).T / 4
-        total = np.zeros(len(values))
-        for step in steps:
-            for shrink in (1, 16, 256):
-                points = np.outer([-2, -1, 0, 1, 2], step / (2 * shrink))
-                scores = self.expansion.evaluate(
-                    points, newton.Need.SCORE, self._whole(5), run
-                ).score
-                if np.isfinite(scores).all():
-                    break
-            total += np.array([-1, 16, -30, 16, -1]) @ scores / 12 * (8 * shrink) ** 2
-        return self.normalizer @ total
+        directions = (vectors * np.sqrt(np.maximum(values, 0))).T
+        return np.asarray(sum(self._bend(direction, run) for direction in directions))
+
+    def bends(self, directions: FloatArray, gradients: FloatArray, run: Runner) -> FloatArray:
+        return np.array(
+            [a @ self._bend(d, run) for d, a in zip(directions, gradients, strict=True)]
+        )
+
+    def _bend(self, direction: FloatArray, run: Runner) -> FloatArray:
+        """Σ ∂²ψ along a direction of about a standard error, from a quarter of it each way."""
+        for shrink in (8, 128, 2048):
+            points = np.outer([-2, -1, 0, 1, 2], direction / shrink)
+            scores = self.expansion.evaluate(points, newton.Need.SCORE, None, run).score
+            if np.isfinite(scores).all():
+                break
+        second: FloatArray = np.array([-1, 16, -30, 16, -1]) @ scores * (shrink**2 / 12)
+        return self.normalizer @ second
 
     def refit(self, samples: Samples, starts: FloatArray, run: Runner) -> list[Refit]:
         return refit_all(
@@ -179,10 +185,6 @@ class UserFit(EquationFit):
         unit = self.spread * math.sqrt(self.n_obs)
         problems = self.expansion.problems(samples, unit, 1e-11 * self.spread, run)
         return replace(problems, relative=RELATIVE, center=self.advance, reference=1.0)
-
-    @staticmethod
-    def _whole(count: int) -> Factors:
-        return lambda chunk: np.ones((count, chunk.size))
 
 
 def _restricted(

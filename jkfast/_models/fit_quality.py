@@ -106,6 +106,7 @@ def _spans_a_constant(fit: LinearFit, run: Runner) -> bool:
 class _FitQuality(Model):
     _explained: bool
     _name: str
+    _most_pairs = 2000
 
     def __init__(self, ols: OLS) -> None:
         if not isinstance(ols, OLS):

@@ -152,7 +152,7 @@ def by_householder(design: Design, run: Runner) -> LeastSquares:
 
     # Smaller chunks than usual stay in cache, and no QR then outlasts a keystroke.
     r = design.rows.reduce(triangle, run, min(8 * design.width, 4096)).r
-    _check_magnitudes(design, r)
+    check_magnitudes((*design.names, "y"), abs(r).max(axis=0))
     norms = np.linalg.norm(r[:, :p], axis=0)
     raw = design.raw_norms(norms)
     pivoted, order = scipy.linalg.qr(r[:p, :p] / np.where(raw > 0, raw, 1), mode="r", pivoting=True)
@@ -178,12 +178,11 @@ def by_householder(design: Design, run: Runner) -> LeastSquares:
     )
 
 
-def _check_magnitudes(design: Design, r: FloatArray) -> None:
-    sizes = abs(r).max(axis=0)
+def check_magnitudes(names: tuple[str, ...], sizes: FloatArray) -> None:
     extreme = ~((sizes == 0) | ((sizes > 1 / MAGNITUDE) & (sizes < MAGNITUDE)))
     if extreme.any():
         raise ValueError(
-            f"The values of {named((*design.names, 'y'), extreme)}, times any weights, are too "
+            f"The values of {named(names, extreme)}, times any weights, are too "
             f"large or too small for their variances to fit in float64. Rescale them to between "
             f"{1 / MAGNITUDE:g} and {MAGNITUDE:g}."
         )

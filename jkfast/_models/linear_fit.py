@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from jkfast._kernels import by_row, sums
+from jkfast._kernels import by_row, sums, tilt
 from jkfast._kernels.loss import Kind
 from jkfast._kernels.terms import Terms
 from jkfast._models import newton
@@ -114,6 +114,14 @@ class LinearFit(EquationFit):
         return self.rows.reduce(
             lambda chunk: sums.curvature(self.terms(chunk), lower), run, self.width
         )
+
+    def bends(self, directions: FloatArray, gradients: FloatArray, run: Runner) -> FloatArray:
+        return self.rows.reduce(
+            lambda chunk: tilt.bends(self.terms(chunk), directions, gradients), run, self.width
+        )
+
+    def tilted_sums(self, chunk: Chunk, tilts: FloatArray, gradients: FloatArray) -> FloatArray:
+        return tilt.tilted_sums(self.terms(chunk), tilts, gradients)
 
     def refit(self, samples: Samples, starts: FloatArray, run: Runner) -> list[Refit]:
         problems = self._problems(self.design, self.whitener, self.reach, samples, run)

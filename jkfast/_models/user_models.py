@@ -25,7 +25,7 @@ FIRST_FIT_ROWS = 50_000
 
 
 class UserModel(EquationModel):
-    _calls_user = True
+    _calls_user = _slow_refits = True
     _equations: Equations
 
     def _begin(self, start: Data) -> None:

@@ -124,7 +124,9 @@ class Groups(Units):
     ) -> None:
         self.noun, self.layout, self.rows, self.names = noun, layout, layout.table, names
         self.strata, self.firsts = strata, np.array([0, layout.size]) if firsts is None else firsts
-        self.stratum = strata and np.repeat(np.arange(len(strata.counts)), np.diff(self.firsts))
+        self.stratum: IntArray | None = None
+        if strata:
+            self.stratum = np.repeat(np.arange(len(strata.counts)), np.diff(self.firsts))
 
     def reduce(self, task: Callable[[Batch], T], run: Runner, load: Load) -> T:
         return run.fold(
@@ -139,8 +141,11 @@ class Groups(Units):
     def labels(self, numbers: IntArray) -> AnyArray:
         return self.names(numbers) if self.names else self.rows.labels(self.layout.rows(numbers))
 
+    def positions(self, numbers: IntArray) -> IntArray:
+        return self.layout.rows(numbers)
+
     def ranks(self, numbers: IntArray) -> IntArray:
-        return numbers if self.names else self.layout.rows(numbers)
+        return numbers if self.names else self.positions(numbers)
 
     def removals(self, numbers: IntArray) -> Callable[[Chunk], Removals]:
         return self.layout.pick(numbers).removals()

@@ -183,7 +183,7 @@ def _labelled(
     names, described = None, None
     if clusters is not None and bounds is not None:
         heads = among_present.rows(bounds[:-1])
-        names = Names(clusters.at(heads), strata and strata.at(heads))
+        names = Names(clusters.at(heads), strata.at(heads) if strata else None)
     if strata is not None and firsts is not None:
         sizes = np.diff(firsts).astype(np.float64)
         if bounds is None and counts is not None:

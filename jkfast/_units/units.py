@@ -131,7 +131,7 @@ class Changes:
         return gains[local] - boosts[local, None] * self.sums(batch)
 
     def gains(self, batch: Batch) -> tuple[IntArray, FloatArray, FloatArray]:
-        """Each unit's place among the batch's strata; their boosts; and what those add to the sums."""
+        """Each unit's place among the batch's strata; their boosts; and what those add."""
         assert self.strata is not None
         assert batch.stratum is not None
         strata, sums = self.strata
@@ -176,6 +176,10 @@ class Units(ABC):
     def stratum_sums(self, summand: Summand, run: Runner) -> StratumSums:
         raise TypeError("these units have no strata")
 
+    def positions(self, numbers: IntArray) -> IntArray:
+        """For units that are rows, where those are in the table."""
+        return numbers
+
     def ranks(self, numbers: IntArray) -> IntArray:
         """Keys that put units in the order in which the user sees them."""
         return numbers
@@ -192,7 +196,7 @@ class Units(ABC):
         return lambda batch: summand.over(batch.removed(), batch.bounds, run)
 
     def changes(self, summand: Summand, run: Runner) -> Changes:
-        strata = self.strata and (self.strata, self.stratum_sums(summand, run))
+        strata = (self.strata, self.stratum_sums(summand, run)) if self.strata else None
         return Changes(summand, self.sums(summand, run), strata)
 
     def factors(self, numbers: IntArray) -> Callable[[Chunk], FloatArray]:

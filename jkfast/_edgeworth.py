@@ -1,0 +1,63 @@
+"""The second verb: Beran's Edgeworth estimates."""
+
+from typing import Literal
+
+from jkfast._errors import check_choice
+from jkfast._inference.edgeworth import EdgeworthResult
+from jkfast._jackknife import as_model, jackknife
+from jkfast._methods.pairs import by_pairs
+from jkfast._models.base import EquationFit, Model
+from jkfast._rows.runner import Runner
+from jkfast._rows.table import Table
+
+# "auto" takes pairs up to this many observations, unless each refit is slow.
+AUTO_PAIRS = 100
+
+
+def edgeworth(
+    model: Model, *, method: Literal["auto", "pairs", "directional"] = "auto"
+) -> EdgeworthResult:
+    """Beran's jackknife estimates of an estimate's bias, variance and skewness.
+
+    Parameters
+    ----------
+    model : model
+    method : {"auto", "pairs", "directional"}, default "auto"
+        "pairs" is the paper's method, which adds every pair of observations in turn. It takes at
+        most 2,000 observations for a closed form, 100 for a `UStatistic`, and 300 otherwise.
+        "directional" takes O(n) time, and differs by O(1/n). "auto" is pairs up to 100
+        observations, except for a likelihood or equations of your own.
+
+    Returns
+    -------
+    EdgeworthResult
+        With `b`, `s2`, `k3`, `cdf(x, kind)` and `bounds(level, kind)`.
+
+    Examples
+    --------
+    >>> import jkfast as jk
+    >>> e = jk.edgeworth(jk.Variance([1, 2, 3, 4, 5, 7, 9, 14]))
+    >>> e.b.round(2), e.s2.round(1), e.k3.round(2)
+    (array([-15.98]), array([527.7]), array([1.85]))
+    """
+    model = as_model(model)
+    check_choice("method", method, ("auto", "pairs", "directional"))
+    run, in_memory = Runner(1 if model._calls_user else None), isinstance(model._rows, Table)
+    n_obs = model._rows.count(run) if in_memory and method != "directional" else None
+    if method == "pairs" and (n_obs is None or n_obs > model._most_pairs):
+        size = "rows that are not in memory" if n_obs is None else f"{n_obs:,}"
+        raise ValueError(
+            f"method='pairs' makes n²/2 fits, and takes at most {model._most_pairs:,} observations "
+            f"of a {type(model).__name__}, not {size}. Use method='directional'."
+        )
+    if n_obs is not None and (
+        method == "pairs" or (n_obs <= AUTO_PAIRS and not model._slow_refits)
+    ):
+        fit = model._fit(run)
+        if isinstance(fit, EquationFit) and "refit" in fit.refusals:
+            raise ValueError(f"edgeworth is not possible here. {fit.refusals['refit']}")
+        return EdgeworthResult(fit.estimate, *by_pairs(fit, run), fit.names, fit.n_obs, "pairs")
+    result = jackknife(model)
+    b, s, gamma, q = result._shape
+    estimate, n_obs = result.estimate, result.n_obs
+    return EdgeworthResult(estimate, b, s * s, gamma + 3 * q, result.names, n_obs, "directional")

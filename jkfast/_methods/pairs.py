@@ -1,0 +1,75 @@
+"""Beran's (1984) positive jackknife, his (1.3) to (1.5) to the letter."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jkfast._errors import ConvergenceError
+from jkfast._methods.shape import deviations_from_sums, with_regression
+from jkfast._models.base import EquationFit, Factors, Fit, Refit, SumsFit
+from jkfast._models.table_fit import TableFit, whole
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.runner import Runner
+from jkfast._types import FloatArray, IntArray
+
+
+def by_pairs(fit: Fit, run: Runner) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """His b, s² and k₃, from adding one observation and adding two."""
+    table, n = whole(fit.rows), fit.n_obs
+    rows = np.repeat(np.arange(table.size), table.counts().astype(np.intp))
+    added = _adding(fit, table, run)
+    single = (n + 1) ** 2 * added(rows[:, None])
+    doubled = (n + 2) ** 2 * added(np.column_stack([rows, rows])) - 2 * single
+    first = single - doubled / 2
+    everyone = np.column_stack(np.triu_indices(n, 1))
+
+    def cross(pairs: IntArray) -> FloatArray:
+        i, j = pairs.T
+        second = (
+            (n + 2) ** 2 * added(rows[pairs]) - single[i] - single[j] - (first[i] + first[j]) / n
+        )
+        total: FloatArray = 2 * np.sum(second * first[i] * first[j], axis=0)
+        return total
+
+    size = 2**14 // fit.length + 1 if isinstance(fit, SumsFit) else 128
+    across = run.fold(cross, np.array_split(everyone, -(-len(everyone) // size)), nested=True)
+    squares = np.sum(first**2, axis=0)
+    third = np.sum(first**3, axis=0) / n**4 + 3 * across / (n**3 * (n - 1))
+    k3 = third / np.where(squares > 0, squares / n**3, np.inf) ** 1.5
+    return single.mean(axis=0), squares / (n**2 * (n - 1)), k3
+
+
+def _adding(fit: Fit, table: Chunk, run: Runner) -> Callable[[IntArray], FloatArray]:
+    """A function giving the deviations when each row of its argument lists the rows to add."""
+    counts = np.maximum(table.counts(), 1)
+    if isinstance(fit, SumsFit):
+        each = with_regression(fit).sums(table, None) / counts[:, None]
+        return lambda extra: deviations_from_sums(fit, each[extra].sum(axis=1))
+
+    def factors(extra: IntArray) -> Factors:
+        more = np.zeros((len(extra), table.size))
+        np.add.at(more, (np.arange(len(extra))[:, None], extra), 1)
+        return lambda chunk: np.ascontiguousarray((1 + more / counts)[:, chunk.rows])
+
+    scores = (
+        fit.sums(table, None, True)[:, : len(fit.names)] if isinstance(fit, EquationFit) else None
+    )
+
+    def refits(extra: IntArray) -> list[Refit]:
+        if isinstance(fit, EquationFit) and scores is not None:
+            starts = -(scores / counts[:, None])[extra].sum(axis=1)
+            return fit.refit(lambda which: factors(extra[which]), starts, run)
+        assert isinstance(fit, TableFit)
+        return [fit.recompute(factors(one[None]), run) for one in extra]
+
+    def deviations(extra: IntArray) -> FloatArray:
+        found = refits(extra)
+        for refit, rows in zip(found, extra, strict=True):
+            if refit.cause:
+                raise ConvergenceError(
+                    f"The sample with rows {rows.tolist()} repeated {refit.cause.value}. Use "
+                    "method='directional'."
+                )
+        return np.array([refit.deviation for refit in found])
+
+    return deviations
