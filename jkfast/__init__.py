@@ -12,7 +12,7 @@ except ModuleNotFoundError as _error:
         "already, start Python from another folder, so that it does not find the source tree first."
     ) from _error
 
-from jkfast._config import show_config
+from jkfast._config import get_include, show_config
 from jkfast._edgeworth import edgeworth
 from jkfast._errors import ConvergenceError, JackknifeWarning, RankDeficientError
 from jkfast._inference.result import JackknifeResult
@@ -58,6 +58,7 @@ __all__ = [
     "Variance",
     "__version__",
     "edgeworth",
+    "get_include",
     "jackknife",
     "show_config",
 ]

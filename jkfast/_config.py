@@ -1,5 +1,6 @@
 """Facts about this installation."""
 
+import os
 import platform
 
 import numpy as np
@@ -8,6 +9,19 @@ import scipy
 from jkfast._kernels import simd
 from jkfast._rows.cores import default_workers
 from jkfast._version import __version__
+
+
+def get_include() -> str:
+    """The folder that holds jkfast.h, for building C extensions on jkfast's kernels.
+
+    Examples
+    --------
+    >>> import os
+    >>> import jkfast as jk
+    >>> os.listdir(jk.get_include())
+    ['jkfast.h']
+    """
+    return os.path.join(os.path.dirname(__file__), "include")
 
 
 def show_config() -> None:

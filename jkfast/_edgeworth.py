@@ -4,6 +4,7 @@ from typing import Literal
 
 from jkfast._errors import check_choice
 from jkfast._inference.edgeworth import EdgeworthResult
+from jkfast._interop.statsmodels import FittedResult
 from jkfast._jackknife import as_model, jackknife
 from jkfast._methods.pairs import by_pairs
 from jkfast._models.base import EquationFit, Model
@@ -15,7 +16,7 @@ AUTO_PAIRS = 100
 
 
 def edgeworth(
-    model: Model, *, method: Literal["auto", "pairs", "directional"] = "auto"
+    model: Model | FittedResult, *, method: Literal["auto", "pairs", "directional"] = "auto"
 ) -> EdgeworthResult:
     """Beran's jackknife estimates of an estimate's bias, variance and skewness.
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from jkfast._errors import check_choice, check_count, check_flag
 from jkfast._inference.result import JackknifeResult
+from jkfast._interop.statsmodels import FittedResult, confirm, from_statsmodels, is_statsmodels
 from jkfast._methods import failures
 from jkfast._methods.choice import check_request, choose
 from jkfast._methods.replicates import Replicates
@@ -14,7 +15,7 @@ from jkfast._units.plan import Plan
 
 
 def jackknife(
-    model: Model,
+    model: Model | FittedResult,
     *,
     method: MethodName = "auto",
     at: Data | None = None,
@@ -34,8 +35,8 @@ def jackknife(
 
     Parameters
     ----------
-    model : model
-        What is estimated, such as `OLS`.
+    model : model or statsmodels result
+        What is estimated, such as `OLS`, or what `fit()` returned in statsmodels.
     method : {"auto", "full", "one-step", "linear"}, default "auto"
         "full" solves every leave-out estimate. "one-step" takes one Newton step for each, and
         "linear" does so without downdating the Hessian. "auto" is full where that has a closed
@@ -46,7 +47,8 @@ def jackknife(
     center : {"mean", "estimate"}, default "mean"
         Whether the covariance is taken about the replicates' mean or about the estimate.
     clusters : array_like, shape (n,), optional
-        A label for each row, of any hashable type and in any order. Clusters leave whole.
+        A label for each row, of any hashable type and in any order. Clusters leave whole. For a
+        model from a formula, this, `strata` and `fpc` may name a column.
     strata : array_like, shape (n,), optional
         A stratum's label for each row. When a unit leaves, the rest of its stratum is weighted up.
         Cluster labels are read within their stratum.
@@ -105,12 +107,18 @@ def jackknife(
     replicates, summary = Replicates.compute(kind, fit, units, run, on_failure == "drop")
     failures.report(summary, units, fit.names, on_failure)
     estimate = kind.center(fit)
-    return JackknifeResult(replicates, summary, estimate, fit.names, center, on_failure)
+    result = JackknifeResult(replicates, summary, estimate, fit.names, center, on_failure)
+    if model._expected is not None and at is None:
+        confirm(model, estimate, result.standard_error)
+    return result
 
 
 def as_model(model: object) -> Model:
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a jkfast model, such as OLS(X, y), not {type(model).__name__}."
-        )
-    return model
+    if isinstance(model, Model):
+        return model
+    if is_statsmodels(model):
+        return from_statsmodels(model)
+    raise TypeError(
+        "model must be a jkfast model, such as OLS(X, y), or a fitted statsmodels result, not "
+        f"{type(model).__name__}."
+    )

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import inspect
 import os
 import re
 import shutil
@@ -79,3 +80,30 @@ def test_examples_in_the_documents(document, tmp_path, monkeypatch):
 def test_links_in_the_documents(document):
     for target in re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", document.read_text()):
         assert (document.parent / target).exists(), target
+
+
+def plain_signature(function):
+    signature = inspect.signature(function)
+    bare = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
+    return str(signature.replace(parameters=bare, return_annotation=signature.empty)).replace(
+        "'", '"'
+    )
+
+
+def test_the_reference_lists_every_public_signature():
+    text = " ".join((ROOT / "docs/api.md").read_text().split())
+    results = {"r": jk.JackknifeResult, "e": type(jk.edgeworth(jk.Mean([1, 2, 4])))}
+    owners = {name: getattr(jk, name) for name in jk.__all__ if name != "JackknifeResult"}
+    for name, owner in (owners | results).items():
+        function = callable(owner) and not (
+            isinstance(owner, type) and issubclass(owner, Exception)
+        )
+        if name in owners:
+            assert f"`{name}{plain_signature(owner) if function else ''}`" in text
+        for member, value in vars(owner).items() if function else ():
+            if not member.startswith("_"):
+                method = None if isinstance(value, property) else getattr(owner, member)
+                assert f"`{name}.{member}{plain_signature(method) if method else ''}`" in text
+                assert method is None or ">>>" in method.__doc__

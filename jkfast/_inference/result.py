@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from jkfast._errors import check_choice, check_flag, named, warn
-from jkfast._inference import intervals, wald
+from jkfast._errors import check_choice, check_flag, named, require, warn
+from jkfast._inference import display, intervals, wald
 from jkfast._inference.intervals import Alternative, Interval, Kind
 from jkfast._methods import failures
 from jkfast._methods.bias import estimate_bias
@@ -18,6 +18,7 @@ from jkfast._methods.moments import Summary
 from jkfast._methods.replicates import Replicates, with_nan
 from jkfast._methods.shape import Shape, shape_of
 from jkfast._models.base import Cause
+from jkfast._report.html import as_html
 from jkfast._report.table import Report, as_text
 from jkfast._rows.matrices import sum_runs
 from jkfast._types import AnyArray, BoolArray, Center, Data, FloatArray, IntArray, OnFailure
@@ -317,6 +318,75 @@ class JackknifeResult:
             lambda rows: self._replicates.covariance_of(rows, self._covariance, self._center),
         )
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """The table as a pandas DataFrame, with a row for each parameter.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Of the t interval.
+
+        Returns
+        -------
+        DataFrame
+            With the columns estimate, standard_error, t, pvalue, low and high.
+
+        Examples
+        --------
+        >>> import jkfast as jk
+        >>> jk.jackknife(jk.Mean([1.0, 2.0, 6.0])).to_frame().round(2)
+              estimate  standard_error     t  pvalue   low  high
+        mean       3.0            1.53  1.96    0.19 -3.57  9.57
+        """
+        pandas, errors = require("pandas", "formula", "to_frame"), self.standard_error
+        t, pvalue = intervals.t_test(self._estimate, errors, self.df)
+        columns = {"estimate": self._estimate, "standard_error": errors, "t": t, "pvalue": pvalue}
+        columns |= self.confidence_interval(level)._asdict()
+        return pandas.DataFrame(columns, index=list(self._names), copy=True)
+
+    def plot(
+        self,
+        kind: display.PlotKind = "coefficients",
+        ax: Any = None,
+        *,
+        parameter: str | int | None = None,
+        n_labels: int = 5,
+    ) -> Any:
+        """Draw the result with matplotlib.
+
+        Parameters
+        ----------
+        kind : {"coefficients", "influence", "replicates"}, default "coefficients"
+            The estimates with their intervals; how far each unit moves them; or the distribution
+            of the replicates.
+        ax : matplotlib Axes, optional
+            By default, a new figure's.
+        parameter : str or int, optional
+            Show only this parameter.
+        n_labels : int, default 5
+            How many of the most influential units to label.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import jkfast as jk
+        >>> r = jk.jackknife(jk.Mean([1.0, 2.0, 9.0, 3.0]))
+        >>> ax = r.plot("influence", Figure().subplots(), n_labels=1)
+        >>> [text.get_text() for text in ax.texts]
+        ['2']
+        """
+        numbers = partial(self._by_unit, Batch.numbers)
+        return display.plot(
+            kind, ax, parameter, n_labels, self._report(), self._replicates, numbers
+        )
+
+    def _repr_html_(self) -> str:
+        return as_html(self._report())
+
     def __repr__(self) -> str:
         return as_text(self._report())
 
@@ -330,6 +400,7 @@ class JackknifeResult:
             method=self.method,
             center=self._center,
             n_obs=self.n_obs,
+            n_omitted=fit.rows.omitted(self.n_obs),
             n_units=self.n_units,
             n_strata=len(self._summary.counts),
             n_failed=len(self._summary.failed),

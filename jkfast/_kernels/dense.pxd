@@ -1,3 +1,6 @@
+from jkfast._kernels.simd cimport jk_vector
+
+
 # Below this share of Λ left in some direction, a downdate has cancelled four digits or more.
 # Such a unit is "fragile": the kernels only mark it, and it is solved again with care.
 cdef extern from *:
@@ -8,6 +11,9 @@ cdef extern from *:
 
 
 cdef bint solve(double *matrix, double *vector, double *probe, ptrdiff_t n) noexcept nogil
+cdef ptrdiff_t sherman_morrison(const jk_vector *vector, const double *score, const double *second,
+                                const double *norm, ptrdiff_t m, double *length,
+                                unsigned char *fragile) noexcept nogil
 cdef bint woodbury(double *deviation, const double *rows, const double *solved,
                    const double *sign, ptrdiff_t m, ptrdiff_t p, double *work) noexcept nogil
 

@@ -1,9 +1,18 @@
-"""Small dense solves, for matrices scaled so that the full sample's would be the identity."""
+"""Downdates and small solves on plain arrays, scaled so that the full Λ is the identity."""
 
 from libc.math cimport fabs
 from libc.string cimport memset
 
+from jkfast._kernels.simd cimport JK_PANEL, clear_padding
+
 import numpy as np
+
+
+cdef extern from *:
+    """
+    JK_WIDE static void jk_wide_divide(const double *, const double *, const double *, ptrdiff_t,
+                                       double *, double *);
+    """
 
 THRESHOLD = FRAGILE
 
@@ -66,6 +75,48 @@ cdef bint woodbury(double *deviation, const double *rows, const double *solved,
         for j in range(p):
             deviation[j] += inner[i] * solved[i * p + j]
     return True
+
+
+cdef void divide(const double *score, const double *second, const double *norm, ptrdiff_t m,
+                 double *length, double *inverse) noexcept nogil:
+    cdef ptrdiff_t i
+    for i in range(m):
+        inverse[i] = 1 / (1 - second[i] * norm[i])
+        length[i] = score[i] * inverse[i]
+
+
+cdef void wide_divide "jk_wide_divide"(const double *score, const double *second,
+                                       const double *norm, ptrdiff_t m, double *length,
+                                       double *inverse) noexcept nogil:
+    divide(score, second, norm, m, length, inverse)
+
+
+cdef ptrdiff_t sherman_morrison(const jk_vector *vector, const double *score, const double *second,
+                                const double *norm, ptrdiff_t m, double *length,
+                                unsigned char *fragile) noexcept nogil:
+    """length[i] = ρ′ᵢ / (1 - hᵢ) for a panel's rows, so that row i's deviation is length[i] zᵢ.
+
+    This is Miller's (1974) Lemma 3.2, with the hat value hᵢ = ρ″ᵢ |zᵢ|². Fragile rows get zero
+    and a mark. Returns their number.
+    """
+    cdef ptrdiff_t i, marked = 0
+    cdef double[JK_PANEL] inverse
+    cdef double squares = 0
+    if m <= 0:
+        return 0
+    if vector.lanes >= 4:
+        wide_divide(score, second, norm, m, length, inverse)
+    else:
+        divide(score, second, norm, m, length, inverse)
+    clear_padding(inverse, m)
+    # One sum screens the panel, which keeps the loop above free of branches.
+    vector.project(&squares, inverse, inverse, 1, m, NULL)
+    if not squares * FRAGILE * FRAGILE <= 1:
+        for i in range(m):
+            if not fabs(inverse[i]) * FRAGILE <= 1:
+                length[i], fragile[i] = 0, True
+                marked += 1
+    return marked
 
 
 def solve_each(const double[:, :, :] matrices not None, const double[:, :] vectors not None,

@@ -3,7 +3,7 @@
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from jkfast._kernels.dense cimport FRAGILE, dot, solve, woodbury
+from jkfast._kernels.dense cimport dot, sherman_morrison, solve, woodbury
 from jkfast._kernels.panel cimport Panel
 from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, clear_padding, symmetrize
 from jkfast._kernels.sums cimport add_segment
@@ -12,31 +12,10 @@ from jkfast._kernels.terms cimport Terms
 import numpy as np
 
 
-cdef ptrdiff_t sherman_morrison(Terms terms, ptrdiff_t m, double *length,
-                                unsigned char *fragile) noexcept nogil:
-    """length[i] = ρ′ᵢ / (1 - hᵢ), so that row i's deviation is length[i] zᵢ.
-
-    This is Miller's (1974) Lemma 3.2, with the hat value hᵢ = ρ″ᵢ |zᵢ|². Fragile rows get zero
-    and a mark. Returns their number.
-    """
-    cdef ptrdiff_t i, marked = 0
-    cdef const double *score = terms.rho.first
-    cdef const double *second = terms.rho.second
-    cdef const double *norm = terms.norm
-    cdef double[JK_PANEL] inverse
-    cdef double squares = 0
-    for i in range(m):
-        inverse[i] = 1 / (1 - second[i] * norm[i])
-        length[i] = score[i] * inverse[i]
-    clear_padding(inverse, m)
-    # One sum screens the panel, which keeps the loop above free of branches.
-    terms.vector.project(&squares, inverse, inverse, 1, m, NULL)
-    if not squares * FRAGILE * FRAGILE <= 1:
-        for i in range(m):
-            if not fabs(inverse[i]) * FRAGILE <= 1:
-                length[i], fragile[i] = 0, True
-                marked += 1
-    return marked
+cdef inline ptrdiff_t downdate_rows(Terms terms, ptrdiff_t m, double *length,
+                                    unsigned char *fragile) noexcept nogil:
+    return sherman_morrison(terms.vector, terms.rho.first, terms.rho.second, terms.norm, m, length,
+                            fragile)
 
 
 def row_moments(Terms terms not None, bint downdate):
@@ -55,7 +34,7 @@ def row_moments(Terms terms not None, bint downdate):
         while first < terms.size:
             m = terms.expand(first, panel.weight)
             if downdate:
-                marked = sherman_morrison(terms, m, length, marks)
+                marked = downdate_rows(terms, m, length, marks)
             else:
                 memcpy(length, terms.rho.first, m * sizeof(double))
             count += panel.total_of(panel.copies, m) if panel.weighted else m
@@ -94,7 +73,7 @@ def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] bas
         while first < n:
             m = terms.expand(first, panel.weight)
             if downdate:
-                sherman_morrison(terms, m, length, &fragile[first])
+                downdate_rows(terms, m, length, &fragile[first])
             else:
                 memcpy(length, terms.rho.first, m * sizeof(double))
             memcpy(&copies[first], panel.copies, m * sizeof(double))

@@ -53,6 +53,8 @@ class Model(ABC):
     """Data, held by reference, and what to estimate from them."""
 
     _rows: Rows
+    _names: tuple[str, ...]
+    _expected: FloatArray | None = None  # the estimate, if another package has found it
     _calls_user = False  # whether its passes run a user's function
     _slow_refits = False
     _most_pairs = 300  # observations, for Beran's n²/2 fits

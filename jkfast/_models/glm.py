@@ -1,11 +1,12 @@
 """Generalised linear models."""
 
 import sys
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
 from jkfast._errors import ConvergenceError, check_choice
+from jkfast._interop.formula import evaluate
 from jkfast._kernels import by_row
 from jkfast._kernels.loss import Kind
 from jkfast._models.linear_fit import LinearFit
@@ -86,6 +87,41 @@ class GLM(Regression):
         self._title, self._kind = f"{family} GLM ({chosen} link)", LINKS[family][chosen]
         rows = self._read(X, y, RESPONSES.get(family), offset, weights, freq_weights, nan_policy)
         self._hold(rows, intercept)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        frame: Data,
+        family: Family,
+        *,
+        link: Link | None = None,
+        offset: Data | None = None,
+        weights: Data | None = None,
+        freq_weights: Data | None = None,
+        nan_policy: NanPolicy = "omit",
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula, frame, weights, freq_weights, nan_policy
+            As in `OLS.from_formula`.
+        family, link, offset
+            As in the constructor. `offset` may name a column.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import jkfast as jk
+        >>> d = pd.DataFrame({"y": [1, 3, 2, 6, 5, 9, None], "x": range(7), "g": list("abababa")})
+        >>> r = jk.jackknife(jk.GLM.from_formula("y ~ x + g", d, "poisson"))
+        >>> r.names, r.n_obs
+        (('Intercept', 'x', 'g[T.b]'), 6)
+        """
+        given = {"offset": offset, "weights": weights, "freq_weights": freq_weights}
+        X, y, extras, origin = evaluate(formula, frame, given, nan_policy)
+        return cls(X, y, family, link=link, nan_policy=nan_policy, **extras)._adopting(origin)
 
     def _fit(self, run: Runner, at: Data | None = None) -> LinearFit:
         if self._kind == Kind.SQUARED:

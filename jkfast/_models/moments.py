@@ -124,7 +124,6 @@ def _marked(deviations: FloatArray) -> tuple[FloatArray, BoolArray]:
 class _MomentModel(Model):
     _kind: ClassVar[Kind]
     _undefined: ClassVar[str] = ""
-    _names: tuple[str, ...]
     _ddof, _most_pairs = 0, 2000
 
     def _hold(

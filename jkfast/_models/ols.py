@@ -1,5 +1,8 @@
 """Least squares, after Miller (1974)."""
 
+from typing import Self
+
+from jkfast._interop.formula import evaluate
 from jkfast._models.linear_fit import LinearFit
 from jkfast._models.regression import Regression
 from jkfast._rows.runner import Runner
@@ -45,6 +48,43 @@ class OLS(Regression):
         nan_policy: NanPolicy = "raise",
     ) -> None:
         self._hold(self._read(X, y, None, None, weights, freq_weights, nan_policy), intercept)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        frame: Data,
+        *,
+        weights: Data | None = None,
+        freq_weights: Data | None = None,
+        nan_policy: NanPolicy = "omit",
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            In formulaic's grammar, such as ``"y ~ x + np.log(z) + C(year)"``. It has an intercept
+            unless it says ``0 +``.
+        frame : pandas or polars DataFrame
+            Its columns can also be named as `clusters`, `strata` and `fpc` in `jackknife`.
+        weights, freq_weights : str or array_like, optional
+            A column's name, or a value for each row of the frame.
+        nan_policy : {"omit", "raise"}, default "omit"
+            Incomplete rows are left out, and counted in the result's table.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import jkfast as jk
+        >>> d = pd.DataFrame({"y": [1, 3, 2, 6, 5, 9, None], "x": range(7), "g": list("abababa")})
+        >>> r = jk.jackknife(jk.OLS.from_formula("y ~ x + g", d))
+        >>> r.names, r.n_obs
+        (('Intercept', 'x', 'g[T.b]'), 6)
+        """
+        given = {"weights": weights, "freq_weights": freq_weights}
+        X, y, extras, origin = evaluate(formula, frame, given, nan_policy)
+        return cls(X, y, nan_policy=nan_policy, **extras)._adopting(origin)
 
     def _fit(self, run: Runner, at: Data | None = None) -> LinearFit:
         return self._least_squares("OLS", run, at)

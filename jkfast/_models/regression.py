@@ -2,6 +2,7 @@
 
 import math
 import sys
+from typing import Self
 
 from scipy.linalg import solve_triangular
 
@@ -9,7 +10,8 @@ from jkfast._models.base import EquationModel, point
 from jkfast._models.design import Design, column_names
 from jkfast._models.least_squares import SQUARED, fit_least_squares
 from jkfast._models.linear_fit import LinearFit
-from jkfast._rows.field import Bounds, matrix_field, vector_field
+from jkfast._rows.field import Bounds, library, matrix_field, vector_field
+from jkfast._rows.origin import Origin
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
@@ -34,6 +36,11 @@ class Regression(EquationModel):
         if offset is not None:
             fields["offset"] = vector_field("offset", offset, _FINITE)
         return Table.of(fields, weights, freq_weights, nan_policy)
+
+    def _adopting(self, origin: Origin) -> Self:
+        assert isinstance(self._rows, Table)
+        self._rows.adopt(origin, self._rows.index if library(origin.frame) == "pandas" else None)
+        return self
 
     def _hold(self, rows: Rows, intercept: bool) -> None:
         self._rows, self._names = rows, column_names(rows, intercept)

@@ -66,7 +66,8 @@ class _Pairs:
         values, several = np.zeros(sample.chunk.size), np.flatnonzero(sample.counts > 1)
         if len(several):
             values[several] = self.at(sample.chunk, sample.chunk.take("x"), several, several)
-        return np.column_stack([values, sample.counts > 1]) * sample.weights[:, None] ** 2
+        squares = sample.weights**2
+        return np.column_stack([values * squares, (sample.counts > 1) * squares])
 
     def shares(self, sample: Sample, bounds: IntArray | None, run: Runner) -> FloatArray:
         """For one copy of each row, the sum over its pairs with the rest of its run."""

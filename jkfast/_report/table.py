@@ -12,6 +12,7 @@ class Report:
     method: str
     center: str
     n_obs: int
+    n_omitted: int
     n_units: int
     n_strata: int
     n_failed: int
@@ -30,10 +31,11 @@ class Report:
     def heading(self) -> list[str]:
         strata = f" in {self.n_strata:,} strata" if self.n_strata > 1 else ""
         center = "the estimate" if self.center == "estimate" else "the replicates' mean"
+        omitted = f" ({self.n_omitted:,} omitted)" if self.n_omitted else ""
         return [
             f"{self.method.capitalize()} jackknife of {self.subject}, centred on {center}",
-            f"{self.n_obs:,} observations; {self.n_units:,} {self.noun}s{strata} left out in turn; "
-            f"t on {self.df:,} df",
+            f"{self.n_obs:,} observations{omitted}; {self.n_units:,} {self.noun}s{strata} left out "
+            f"in turn; t on {self.df:,} df",
         ]
 
     def notes(self) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import Field
+from jkfast._rows.origin import Origin
 from jkfast._rows.runner import Runner
 from jkfast._types import AnyArray, FloatArray, IntArray
 
@@ -41,6 +42,7 @@ class Rows(ABC):
 
     fields: Mapping[str, Field]
     omit: bool
+    origin: Origin | None = None
     size: int | None = None  # the number of rows, if it is known and they can be sampled
 
     @property
@@ -63,6 +65,13 @@ class Rows(ABC):
     def labels(self, positions: IntArray) -> AnyArray:
         """What the user calls these rows."""
         return positions
+
+    def omitted(self, n_obs: int) -> int:
+        """The rows that were incomplete or had no weight, as far as is known without a pass."""
+        if self.size is None:
+            return 0
+        dropped = self.origin.size - self.size if self.origin else 0
+        return dropped + (0 if "freq_weights" in self.fields else self.size - n_obs)
 
     def fingerprint(self) -> int:
         """A number that changes if the caller overwrites the data; 0 if that is checked by pass."""

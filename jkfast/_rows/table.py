@@ -11,6 +11,7 @@ import numpy as np
 from jkfast._errors import check_choice, show
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import Bounds, Field, vector_field
+from jkfast._rows.origin import Origin
 from jkfast._rows.rows import PANEL, Rows, cuts
 from jkfast._rows.runner import Runner
 from jkfast._types import AnyArray, Data, FloatArray, IntArray, NanPolicy
@@ -46,7 +47,8 @@ class Table(Rows):
         self.fields, self.omit, self.offset = fields, omit, offset
         self.leader = next(iter(fields.values()))
         self.size = self.leader.size
-        self.indexed = next((field for field in fields.values() if field.index is not None), None)
+        indexed = next((field for field in fields.values() if field.index is not None), self.leader)
+        self.index, self.indexed = indexed.index, indexed.argument
         for field in fields.values():
             self.check_aligned(field.argument, field.size, field.index)
 
@@ -68,15 +70,22 @@ class Table(Rows):
         }
         return cls({**fields, **extra}, nan_policy == "omit")
 
+    def adopt(self, origin: Origin, index: Any = None) -> None:
+        """Note the frame that these rows came from, and their pandas index if it has one."""
+        self.origin, self.index, self.indexed = origin, index, "the model's frame"
+
     def check_aligned(self, argument: str, size: int, index: Any) -> None:
         if size != self.size:
+            own = f"{self.size:,}" + (
+                f" of its frame's {self.origin.size:,}" if self.origin else ""
+            )
             raise ValueError(
-                f"{argument} has {size:,} rows but {self.leader.argument} has {self.size:,}. "
+                f"{argument} has {size:,} rows but {self.leader.argument} has {own}. "
                 "Give both the same length."
             )
-        if index is not None and self.indexed and not index.equals(self.indexed.index):
+        if index is not None and self.index is not None and not index.equals(self.index):
             raise ValueError(
-                f"{argument} and {self.indexed.argument} have different pandas indexes, so their "
+                f"{argument} and {self.indexed} have different pandas indexes, so their "
                 "rows may not match. Align them with .reindex, or pass .to_numpy() to match "
                 "them by position."
             )
@@ -90,13 +99,14 @@ class Table(Rows):
         return Chunk(self, (_spread(count) * self.size).astype(np.intp))
 
     def labels(self, positions: IntArray) -> AnyArray:
-        return np.asarray(self.indexed.index[positions]) if self.indexed else positions
+        if self.index is not None:
+            return np.asarray(self.index[positions])
+        return self.origin.kept[positions] if self.origin else positions
 
     def describe_row(self, position: int) -> str:
-        if self.indexed is None:
-            return f"row {position}"
-        label = show(self.indexed.index[position - self.offset])
-        return f"row {position}" + ("" if label == str(position) else f" (index {label})")
+        row = int(self.origin.kept[position]) if self.origin else position
+        label = str(row) if self.index is None else show(self.index[position - self.offset])
+        return f"row {row}" + ("" if label == str(row) else f" (index {label})")
 
     def fingerprint(self) -> int:
         code = 0

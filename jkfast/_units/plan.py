@@ -80,12 +80,15 @@ class Plan:
         return Subsets(groups, groups.count(n_obs), self.delete, self.n_subsets, self.seed)
 
     def _column(self, argument: str, value: Data) -> Data:
+        origin = self.rows.origin
+        value = origin.column(argument, value) if origin else value
         if isinstance(value, str):
             raise TypeError(
                 f"{argument}={value!r} names a column, but the model was not built from a formula "
                 "or from chunks. Pass the column itself."
             )
         column = as_column(argument, value)
+        column = origin.select(column) if origin else column
         assert isinstance(self.rows, Table)
         self.rows.check_aligned(argument, len(column), pandas_index(column))
         return column

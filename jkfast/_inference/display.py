@@ -1,0 +1,67 @@
+"""What a result hands to the plots."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from jkfast._errors import check_choice, check_count, listing, show
+from jkfast._methods.block import Block
+from jkfast._methods.replicates import Replicates, with_nan
+from jkfast._report import plots
+from jkfast._report.table import Report
+from jkfast._types import AnyArray, FloatArray, IntArray
+
+PlotKind: TypeAlias = Literal["coefficients", "influence", "replicates"]
+
+
+def plot(
+    kind: PlotKind,
+    ax: Any,
+    parameter: str | int | None,
+    n_labels: int,
+    report: Report,
+    replicates: Replicates,
+    numbers: Callable[[], AnyArray],
+) -> Any:
+    check_choice("kind", kind, ("coefficients", "influence", "replicates"))
+    count, chosen = check_count("n_labels", n_labels, 0), _chosen(parameter, report.names)
+    if kind == "coefficients":
+        return plots.coefficients(plots.axis_or_new(ax, len(chosen)), report, chosen)
+    errors = report.standard_error[chosen]
+    # A parameter without a standard error, or one that never moves, has nothing to show.
+    errors, names = np.where(errors > 0, errors, np.inf), [report.names[j] for j in chosen]
+
+    def label(places: IntArray) -> list[str]:
+        labels = replicates.units.labels(np.asarray(numbers())[places])
+        return [name if isinstance(name, str) else show(name) for name in labels]
+
+    def collected(values: Callable[[FloatArray], FloatArray]) -> FloatArray:
+        def task(block: Block) -> FloatArray:
+            return values(with_nan(block)[:, chosen])
+
+        return np.asarray(replicates.collect(task))
+
+    if kind == "influence":
+        ax = plots.axis_or_new(ax, 0)
+        what = f"change in {names[0]}" if len(names) == 1 else "largest change"
+        sizes = collected(lambda deviations: (abs(deviations) / errors).max(axis=1))
+        return plots.influence(ax, sizes, what, report.noun, label, count)
+    if len(names) > 1:
+        ax = plots.axis_or_new(ax, len(names) + 1)
+        return plots.ranges(ax, collected(lambda d: d / errors), names, report.noun, label, count)
+    ax, estimate = plots.axis_or_new(ax, 0), float(report.estimate[chosen[0]])
+    return plots.histogram(
+        ax, collected(lambda d: d[:, 0]), estimate, names[0], report.noun, label, count
+    )
+
+
+def _chosen(parameter: str | int | None, names: tuple[str, ...]) -> IntArray:
+    if parameter is None:
+        return np.arange(len(names))
+    if parameter in names:
+        return np.array([names.index(str(parameter))])
+    if isinstance(parameter, int | np.integer) and -len(names) <= parameter < len(names):
+        return np.array([parameter % len(names)])
+    valid = listing(names, len(names))
+    raise ValueError(f"parameter must be a position or one of {valid}, not {show(parameter)}.")

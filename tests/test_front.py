@@ -1,0 +1,253 @@
+"""Formulas, frames, HTML, plots, pickling and the extras."""
+
+import pickle
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import jkfast as jk
+
+import oracle
+import reference
+
+
+@pytest.fixture
+def columns(rng):
+    x = rng.uniform(1, 3, 120)
+    level = np.array(["a", "b", "c"])[np.arange(120) % 3].tolist()
+    level[0], level[9], x[0] = "only in an incomplete row", None, np.nan
+    return {
+        "y": rng.poisson(5, 120),
+        "x 1": x,
+        "level": level,
+        "flag": rng.uniform(size=120) < 0.5,
+        "w": np.where(np.arange(120) == 5, np.nan, rng.uniform(1, 2, 120)),
+        "firm": np.arange(120) // 10,
+        "region": np.arange(120) // 60,
+        "N": np.where(np.arange(120) < 60, 20, 50),
+        "unused": np.full(120, np.nan),
+    }
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize(
+    ("model", "extra"), [(jk.OLS, ()), (jk.GLM, ("poisson",)), (jk.RLM, (jk.Huber(2),))]
+)
+def test_a_formula_equals_its_arrays(columns, frame, model, extra):
+    def halve(x):
+        return x / 2
+
+    built = model.from_formula(
+        "y ~ halve(np.log(`x 1`)) + level + flag", frame(columns), *extra, weights="w"
+    )
+    result = jk.jackknife(built, clusters="firm", strata="region", fpc="N")
+    d = pd.DataFrame(columns).drop([0, 5, 9])
+    X = np.column_stack([np.log(d["x 1"]) / 2, d.level == "b", d.level == "c", d.flag])
+    plain = model(X, d.y, *extra, intercept=True, weights=d.w)
+    oracle.assert_same(result, jk.jackknife(plain, clusters=d.firm, strata=d.region, fpc=d.N), 1e-8)
+    assert result.names == ("Intercept", "halve(np.log(`x 1`))", "level[T.b]", "level[T.c]", "flag")
+    assert "117 observations (3 omitted)" in str(result)
+    assert jk.jackknife(built).units.tolist() == d.index.tolist()
+    oracle.assert_same(
+        jk.jackknife(built, clusters=columns["firm"]), jk.jackknife(built, clusters="firm")
+    )
+
+
+def test_offsets_unused_categories_and_the_dot(columns):
+    d = pd.DataFrame(columns).dropna(subset=["x 1", "level", "w"])[["y", "level", "w"]]
+    d["level"] = pd.Categorical(d.level, ["z", "c", "b", "a"])
+    result = jk.jackknife(jk.GLM.from_formula("y ~ .", d, "poisson", offset="w"))
+    assert result.names == ("Intercept", "level[T.b]", "level[T.a]")
+    assert_allclose(
+        result.estimate[0], np.log(d.y[d.level == "c"].sum() / np.exp(d.w[d.level == "c"]).sum())
+    )
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, lambda path: pl.read_csv(path, null_values="NA")])
+def test_penguins(read):
+    frame = read(reference.path("frames/penguins_raw.csv"))
+    formula = "`Body Mass (g)` ~ `Flipper Length (mm)` + Sex + Species + Region"
+    result = jk.jackknife(jk.OLS.from_formula(formula, frame), strata="Island")
+    assert (result.n_obs, len(result.names)) == (333, 5)
+
+
+def test_gistemp():
+    path = reference.path("frames/gistemp.csv")
+    for frame in (pd.read_csv(path, skiprows=1), pl.read_csv(path, skip_rows=1)):
+        for formula in ("Jan ~ DJF", "DJF ~ Year", "Jan ~ np.exp(DJF)", "Jan ~ Year:`D-N`"):
+            with pytest.raises(TypeError, match=r"'(DJF|D-N)' looks numeric.*'\*\*\*', at row 0"):
+                jk.OLS.from_formula(formula, frame)
+    frame = pd.read_csv(path, skiprows=1, na_values="***")
+    assert jk.jackknife(jk.OLS.from_formula("DJF ~ Year", frame)).n_obs == frame.DJF.count()
+
+
+def test_numbers_as_text_need_to_be_meant(rng):
+    d = pd.DataFrame(
+        {"y": rng.random(30), "price": ["1", "2,5", "3,75"] * 10, "year": ["2019", "2020"] * 15}
+    )
+    with pytest.raises(TypeError, match=r"'price' looks numeric.*'2,5', at row 1.*C\(price\)"):
+        jk.OLS.from_formula("y ~ price", d)
+    with pytest.raises(TypeError, match="'year' looks numeric"):
+        jk.OLS.from_formula("y ~ year", d)
+    assert len(jk.jackknife(jk.OLS.from_formula("y ~ C(price) + C(year)", d)).names) == 4
+
+
+BAD = {
+    "has no response": lambda d: jk.OLS.from_formula("flag", d),
+    "cannot be read": lambda d: jk.OLS.from_formula("y ~ (flag", d),
+    "formula 'y ~ w | firm' cannot be read": lambda d: jk.OLS.from_formula("y ~ w | firm", d),
+    "cannot be evaluated.*nothing": lambda d: jk.OLS.from_formula("y ~ nothing", d),
+    "makes 4 columns": lambda d: jk.OLS.from_formula("level ~ y", d),
+    "frame must be a pandas or polars": lambda d: jk.OLS.from_formula("y ~ w", dict(d)),
+    "No row of the frame is complete": lambda d: jk.OLS.from_formula("y ~ unused", d),
+    "missing value at row 5, column 'w'": lambda d: jk.OLS.from_formula(
+        "y ~ w", d, nan_policy="raise"
+    ),
+    "weights='ww' is not a column.*Did you mean 'w'": lambda d: jk.OLS.from_formula(
+        "y ~ flag", d, weights="ww"
+    ),
+    "weights does not match": lambda d: jk.OLS.from_formula("y ~ flag", d, weights=d.w[::-1]),
+    "clusters='frim' is not a column": lambda d: jk.jackknife(
+        jk.OLS.from_formula("y ~ w", d), clusters="frim"
+    ),
+    "clusters has a missing label at row 9": lambda d: jk.jackknife(
+        jk.OLS.from_formula("y ~ w", d), clusters="level"
+    ),
+    "holds dates": lambda d: jk.OLS.from_formula("y ~ day", d.assign(day=pd.to_datetime(d.firm))),
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_bad_formulas(columns, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        BAD[message](pd.DataFrame(columns))
+
+
+@pytest.fixture
+def result(rng):
+    X, y = oracle.regression(rng, 50_000, 3)
+    y[31_234] += 4000
+    frame = pd.DataFrame(
+        X, columns=["one", "<b>$a_$", "c & d"], index=[f"id{i}" for i in range(len(y))]
+    )
+    return jk.jackknife(jk.OLS(frame, y))
+
+
+def test_frame_and_html(result):
+    frame = result.to_frame(0.9)
+    assert frame.index.tolist() == list(result.names)
+    assert_allclose(frame[["low", "high"]].T, result.confidence_interval(0.9))
+    assert_allclose(frame.t, frame.estimate / frame.standard_error)
+    html = result._repr_html_()
+    assert "&lt;b&gt;" in html
+    assert "<b>" not in html
+    assert html.count("<tr>") == 4
+
+
+@pytest.mark.parametrize("parameter", [None, "one", 1])
+@pytest.mark.parametrize("kind", ["coefficients", "influence", "replicates"])
+def test_plots(result, kind, parameter):
+    ax = Figure().subplots()
+    assert result.plot(kind, ax, parameter=parameter) is ax
+    ax.figure.draw_without_rendering()
+    assert sum(len(c.get_paths()) for c in ax.collections) < 2000
+    if kind == "coefficients":
+        assert len(ax.get_yticklabels()) == (1 if parameter is not None else 3)
+    else:
+        assert ax.texts[0].get_text() == "id31234"
+
+
+@pytest.mark.parametrize("kind", ["coefficients", "influence", "replicates"])
+def test_plots_of_awkward_results(kind):
+    with pytest.warns(jk.JackknifeWarning):
+        singular = jk.jackknife(jk.OLS([0, 0, 0, 1], [1.0, 2, 4, 9], intercept=True))
+    for result in (
+        singular,
+        jk.jackknife(jk.Mean([1, 1, 1])),
+        jk.jackknife(jk.Mean(np.arange(9)), delete=2),
+    ):
+        ax = result.plot(kind, Figure().subplots())
+        ax.figure.draw_without_rendering()
+        assert ax.get_xlabel()
+    with pytest.raises(
+        ValueError, match="parameter must be a position or one of 'Intercept', 'x0'"
+    ):
+        singular.plot(kind, parameter="x")
+
+
+def models(rng):
+    X, y = oracle.regression(rng, 60, 3)
+    x, frame = X[:, 1], pd.DataFrame({"y": y, "x": X[:, 1]})
+    return [
+        jk.OLS(frame[["x"]], frame.y, intercept=True),
+        jk.OLS.from_formula("y ~ x", frame),
+        jk.GLM(X, y > np.median(y), "binomial", link="probit"),
+        jk.RLM(X, y, jk.Bisquare()),
+        jk.Location(y),
+        jk.RSquared(jk.OLS(X, y)),
+        jk.Mean(X[:, 1:]),
+        jk.Correlation(x, y),
+        jk.TrimmedMean(y, 0.1),
+        jk.UStatistic(np.maximum, y),
+        jk.Statistic(np.var, y),
+    ]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"blocks": 7}, {"strata": np.arange(60) % 2}, {"delete": 5, "n_subsets": 9}]
+)
+def test_models_and_results_pickle(rng, options):
+    for model in models(rng):
+        result = jk.jackknife(pickle.loads(pickle.dumps(model)), **options).transform(np.exp)
+        restored = pickle.loads(pickle.dumps(result))
+        oracle.assert_same_bits(restored, result)
+        assert_allclose(restored.replicates(), result.replicates(), rtol=1e-14)
+        assert not restored.estimate.flags.writeable
+
+
+def test_under_joblib(rng):
+    built = [*models(rng), jk.OLS(*oracle.regression(rng, 100_000, 3))]
+    for model, result in zip(
+        built, joblib.Parallel(2)(map(joblib.delayed(jk.jackknife), built)), strict=True
+    ):
+        oracle.assert_same(result, jk.jackknife(model))
+        assert len(result.replicates()) == result.n_units
+
+
+def test_importing_loads_no_extra():
+    code = "import sys, jkfast; jkfast.jackknife(jkfast.Mean([1, 2, 4])); print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    extras = {
+        "pandas",
+        "polars",
+        "formulaic",
+        "narwhals",
+        "matplotlib",
+        "tqdm",
+        "dask",
+        "statsmodels",
+    }
+    assert not loaded & {*extras, "scipy.stats", "scipy.optimize", "scipy.special"}
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "call"),
+    [
+        ("formulaic", "formula", lambda r: jk.OLS.from_formula("y ~ x", None)),
+        ("pandas", "formula", lambda r: r.to_frame()),
+        ("matplotlib.pyplot", "plot", lambda r: r.plot()),
+        ("tqdm.auto", "progress", lambda r: jk.jackknife(jk.Mean([1, 2]), progress=True)),
+    ],
+)
+def test_a_missing_extra_gives_the_command(monkeypatch, module, extra, call):
+    result = jk.jackknife(jk.Mean([1, 2, 4]))
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
+        call(result)
