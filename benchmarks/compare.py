@@ -10,7 +10,7 @@ import sys
 
 import jkfast as jk
 
-SECTIONS = ["ols", "glm", "clusters", "statistics"]
+SECTIONS = ["ols", "glm", "clusters", "statistics", "sources"]
 
 
 def main():

@@ -99,10 +99,11 @@ def jackknife(
         None if progress is None else check_flag("progress", progress),
     )
     check_request(model, method, at is not None)
-    plan = Plan(model._rows, clusters, strata, fpc, blocks, delete, n_subsets, rng)
+    plan = Plan(model._rows, clusters, strata, fpc, blocks, delete, n_subsets, rng, run)
+    model = model._over(plan.rows)
 
     fit = model._fit(run, at) if isinstance(model, EquationModel) else model._fit(run)
-    units = plan.units(fit.n_obs, run)
+    units = plan.units(fit.n_obs)
     kind = choose(fit, units, method, at is not None)
     replicates, summary = Replicates.compute(kind, fit, units, run, on_failure == "drop")
     failures.report(summary, units, fit.names, on_failure)

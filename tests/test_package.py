@@ -103,7 +103,7 @@ def test_the_reference_lists_every_public_signature():
         if name in owners:
             assert f"`{name}{plain_signature(owner) if function else ''}`" in text
         for member, value in vars(owner).items() if function else ():
-            if not member.startswith("_"):
+            if not member.startswith("_") and not isinstance(value, float):
                 method = None if isinstance(value, property) else getattr(owner, member)
                 assert f"`{name}.{member}{plain_signature(method) if method else ''}`" in text
                 assert method is None or ">>>" in method.__doc__

@@ -40,7 +40,7 @@ def plot(
         def task(block: Block) -> FloatArray:
             return values(with_nan(block)[:, chosen])
 
-        return np.asarray(replicates.collect(task))
+        return np.asarray(replicates.collect(task, values(np.empty((0, len(chosen))))))
 
     if kind == "influence":
         ax = plots.axis_or_new(ax, 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -117,7 +117,7 @@ class JackknifeResult:
         A row's label is its pandas index, if it has one, or else its position. A cluster within a
         stratum has the label (stratum, cluster). A subset has a row of its members' labels.
         """
-        return self._replicates.units.labels(self._by_unit(Batch.numbers))
+        return self._replicates.units.labels(self._numbers())
 
     @property
     def failed_units(self) -> AnyArray:
@@ -131,6 +131,7 @@ class JackknifeResult:
         -------
         ndarray, shape (units, p)
             NaN where a sample does not determine a parameter. A row with a frequency appears once.
+            For the rows of a Dask collection, it is a lazy Dask array.
 
         Examples
         --------
@@ -140,7 +141,9 @@ class JackknifeResult:
                [3.5],
                [1.5]])
         """
-        return self._replicates.collect(lambda block: self._estimate + with_nan(block))
+        return self._replicates.collect(
+            lambda block: self._estimate + with_nan(block), self._like(len(self._names))
+        )
 
     def pseudovalues(self) -> FloatArray:
         """Tukey's pseudo-values, G θ̂ - (G - 1) θ₍u₎, with G counted within a unit's stratum.
@@ -161,7 +164,7 @@ class JackknifeResult:
             factor = inflation if block.stratum is None else inflation[block.stratum, None]
             return self._estimate - factor * with_nan(block)
 
-        return self._replicates.collect(pseudovalues)
+        return self._replicates.collect(pseudovalues, self._like(len(self._names)))
 
     def leverage(self) -> FloatArray:
         """Each unit's share of the information, trace(Λ⁻¹Ψᵤ): for least squares, its hat value.
@@ -182,7 +185,7 @@ class JackknifeResult:
             lambda chunk, bounds: sum_runs(fit.leverage(chunk)[:, None], bounds), 1, fit.width + 8
         )
         sums = replicates.units.sums(summand, replicates.run)
-        return self._by_unit(lambda batch: sums(batch)[:, 0])
+        return self._by_unit(lambda batch: sums(batch)[:, 0], self._like())
 
     def confidence_interval(
         self,
@@ -379,9 +382,8 @@ class JackknifeResult:
         >>> [text.get_text() for text in ax.texts]
         ['2']
         """
-        numbers = partial(self._by_unit, Batch.numbers)
         return display.plot(
-            kind, ax, parameter, n_labels, self._report(), self._replicates, numbers
+            kind, ax, parameter, n_labels, self._report(), self._replicates, self._numbers
         )
 
     def _repr_html_(self) -> str:
@@ -458,7 +460,13 @@ class JackknifeResult:
         """The root mean square deviation of each parameter."""
         return np.sqrt(np.maximum(summary.about_estimate.diagonal(), 0) / self.n_units)
 
-    def _by_unit(self, values: Callable[[Batch], AnyArray]) -> AnyArray:
+    def _like(self, *columns: int) -> FloatArray:
+        return np.broadcast_to(0.0, (self.n_units, *columns))
+
+    def _numbers(self) -> IntArray:
+        return self._by_unit(Batch.numbers, np.broadcast_to(np.intp(0), self.n_units))
+
+    def _by_unit(self, values: Callable[[Batch], AnyArray], like: AnyArray) -> AnyArray:
         replicates = self._replicates
         replicates.check_unchanged()
         dropped = self._summary.failed if replicates.drop else self._summary.failed[:0]
@@ -468,7 +476,9 @@ class JackknifeResult:
             keep = np.isin(numbers, dropped, invert=True) & (counts is None or counts != 0)
             return numbers[keep], values(batch)[keep]
 
-        return replicates.units.collect(task, replicates.run, Load(replicates.fit.width + 8, 1))
+        return replicates.units.collect(
+            task, replicates.run, Load(replicates.fit.width + 8, 1), like
+        )
 
 
 def _names_for(names: Sequence[str] | None, count: int) -> tuple[str, ...]:

@@ -21,12 +21,13 @@ cdef inline void insert(double *ascending, ptrdiff_t count, double value) noexce
     ascending[count] = value
 
 
-def choose_shift(Panel panel not None):
-    """From the first usable rows: how many, the first constant column or -1, and a shift.
+def choose_shift(Panel panel not None, ptrdiff_t anchor=-1):
+    """From the first usable rows: how many, the constant columns' values by place, and a shift.
 
-    The shift is each column's median, and then y's, in units of the constant column.
+    The shift is each column's median, and then y's, in units of the anchor. That is the first
+    constant column unless another is given.
     """
-    cdef ptrdiff_t i, j, m, first = 0, count = 0, anchor = -1, p = panel.p
+    cdef ptrdiff_t i, j, m, first = 0, count = 0, p = panel.p
     cdef double poison, unit
     cdef double[:, ::1] sample = np.empty((p + 1, SAMPLE))
     result = np.zeros(p + 1)
@@ -42,14 +43,16 @@ def choose_shift(Panel panel not None):
                 for j in range(p + 1):
                     insert(&sample[j, 0], count, panel.x[j * JK_STRIDE + i])
                 count += 1
+    constants = {}
     for j in range(p if count else 0):
-        unit = sample[j, 0]
-        if unit == sample[j, count - 1] and fabs(unit) > 1e-70:
-            anchor = j
-            for i in range(p + 1):
-                shift[i] = 0 if i == anchor else sample[i, count // 2] / unit
-            break
-    return count, anchor, result
+        if sample[j, 0] == sample[j, count - 1] and fabs(sample[j, 0]) > 1e-70:
+            constants[j] = sample[j, 0]
+    if constants:
+        anchor = anchor if anchor in constants else min(constants)
+        unit = constants[anchor]
+        for j in range(p + 1):
+            shift[j] = 0 if j == anchor else sample[j, count // 2] / unit
+    return count, constants, result
 
 
 def appraise(const double[:, :] gram not None, const double[:, :] whitener not None,

@@ -1,5 +1,7 @@
 """The full jackknife by real refits, started from the one-step values."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jkfast._methods.base import Method, Pending
@@ -7,6 +9,7 @@ from jkfast._methods.block import Block
 from jkfast._methods.one_step import OneStep
 from jkfast._models.base import EquationFit, Refit
 from jkfast._rows.runner import Runner
+from jkfast._rows.table import Table
 from jkfast._types import BoolArray, IntArray
 from jkfast._units.units import Batch, Units
 
@@ -37,4 +40,6 @@ class Refits(Method[EquationFit]):
         # Enough to share each reading of the rows, and few enough for their Hessians to be small.
         size = max(min(128, 2**18 // p**2), 1)
         groups = np.array_split(np.arange(len(block)), -(-len(block) // size))
-        return block.solved(self.run.fold(together, groups, nested=True))
+        # A source of pieces serves one pass at a time.
+        run = self.run if isinstance(self.fit.rows, Table) else replace(self.run, workers=1)
+        return block.solved(run.fold(together, groups, nested=True))

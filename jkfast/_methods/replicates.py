@@ -84,7 +84,7 @@ class Replicates:
         load = load._replace(unit=load.unit + extra)
         return self.units.reduce(lambda batch: task(batch, blocks(batch)), self.run, load)
 
-    def collect(self, values: Callable[[Block], AnyArray]) -> AnyArray:
+    def collect(self, values: Callable[[Block], AnyArray], like: AnyArray) -> AnyArray:
         """One row of values for each unit that counts."""
         blocks, load = self._blocks()
 
@@ -92,7 +92,7 @@ class Replicates:
             block = blocks(batch).sound() if self.drop else blocks(batch)
             return block.numbers, values(block)
 
-        return self.units.collect(task, self.run, load)
+        return self.units.collect(task, self.run, load, like)
 
     def check_unchanged(self) -> None:
         if self.fit.rows.fingerprint() != self.fingerprint:

@@ -4,11 +4,12 @@ A fit knows how its estimate responds to changed weights on the rows. It knows n
 rows will be left out, or of how the answers are combined.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -61,6 +62,14 @@ class Model(ABC):
 
     @abstractmethod
     def _fit(self, run: Runner) -> "Fit": ...
+
+    def _over(self, rows: Rows) -> Self:
+        """The same model on its rows as they were opened for one jackknife."""
+        if rows is self._rows:
+            return self
+        model = copy.copy(self)
+        model._rows = rows
+        return model
 
     def __repr__(self) -> str:
         return f"<jkfast.{type(self).__name__}>"

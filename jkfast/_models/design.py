@@ -6,11 +6,12 @@ from typing import Self
 import numpy as np
 
 from jkfast._errors import check_flag
-from jkfast._kernels import conditioning
+from jkfast._kernels import by_row, conditioning
 from jkfast._kernels.panel import Panel
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
-from jkfast._types import BoolArray, FloatArray
+from jkfast._rows.runner import Runner
+from jkfast._types import BoolArray, FloatArray, IntArray
 
 MOST_COLUMNS = 10_000  # a p × p matrix then takes 800 MB, and a fit holds several
 
@@ -44,14 +45,32 @@ class Design:
     shift: FloatArray
 
     @classmethod
-    def of(cls, rows: Rows, intercept: bool, names: tuple[str, ...], shift_y: bool = True) -> Self:
+    def of(
+        cls, rows: Rows, intercept: bool, names: tuple[str, ...], run: Runner, shift_y: bool = True
+    ) -> Self:
         plain = cls(rows, intercept, names, -1, np.zeros(len(names) + 1))
-        count, anchor, shift = conditioning.choose_shift(plain.panel(rows.sample(31)))
-        if count < 9:
-            count, anchor, shift = conditioning.choose_shift(plain.panel(rows.sample(4099)))
+        for size in (31, 4099):
+            sample = plain.panel(rows.sample(size))
+            count, constants, shift = conditioning.choose_shift(sample)
+            if count > 8:
+                break
+        anchor = min(constants, default=-1)
+        if len(constants) > 1 and not intercept:
+            # At most one is constant throughout; the rest are dummies, perhaps of sorted data.
+            anchor = plain._steadiest(constants, run)
+            shift = conditioning.choose_shift(sample, anchor)[2]
         if not shift_y:
             shift[-1] = 0
         return cls(rows, intercept, names, anchor, shift)
+
+    def _steadiest(self, values: dict[int, float], run: Runner) -> int:
+        places, usual = list(values), list(values.values())
+
+        def departures(chunk: Chunk) -> IntArray:
+            columns = by_row.unpack(self.panel(chunk))
+            return np.asarray(((columns[:, places] != usual) & (columns[:, -1:] != 0)).sum(axis=0))
+
+        return places[int(np.argmin(self.rows.reduce(departures, run, 2 * self.width)))]
 
     @property
     def p(self) -> int:

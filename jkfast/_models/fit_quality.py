@@ -117,7 +117,7 @@ class _FitQuality(Model):
         self._ols, self._rows = ols, ols._rows
 
     def _fit(self, run: Runner) -> SumsFit:
-        linear = self._ols._fit(run)
+        linear = self._ols._over(self._rows)._fit(run)
         p, unknown = len(linear.names), np.empty(0)
         center = 0.0 if self._explained and _spans_a_constant(linear, run) else None
         fit = _QualityFit(

@@ -15,6 +15,7 @@ from jkfast._models.regression import Regression
 from jkfast._rows.field import Bounds
 from jkfast._rows.matrices import multiply
 from jkfast._rows.runner import Runner
+from jkfast._rows.stream import Chunks, ChunkSource
 from jkfast._types import Data, FloatArray, NanPolicy
 
 Family: TypeAlias = Literal["binomial", "poisson", "gamma", "gaussian"]
@@ -87,6 +88,39 @@ class GLM(Regression):
         self._title, self._kind = f"{family} GLM ({chosen} link)", LINKS[family][chosen]
         rows = self._read(X, y, RESPONSES.get(family), offset, weights, freq_weights, nan_policy)
         self._hold(rows, intercept)
+        rows.sampled = self._kind != Kind.SQUARED
+
+    @classmethod
+    def from_chunks(
+        cls,
+        source: ChunkSource,
+        family: Family,
+        *,
+        link: Link | None = None,
+        intercept: bool = False,
+        nan_policy: NanPolicy = "raise",
+    ) -> Self:
+        """Build the model on data that are read a chunk at a time, once for each pass.
+
+        Parameters
+        ----------
+        source
+            As in `OLS.from_chunks`.
+        family, link, intercept, nan_policy
+            As in the constructor.
+
+        Examples
+        --------
+        >>> import jkfast as jk
+        >>> def source():
+        ...     yield [0, 1, 2], [1, 3, 2]
+        ...     yield [3, 4, 5], [6, 5, 9]
+        >>> jk.jackknife(jk.GLM.from_chunks(source, "poisson", intercept=True)).n_obs
+        6
+        """
+        return cls(
+            Chunks(source), None, family, link=link, intercept=intercept, nan_policy=nan_policy
+        )
 
     @classmethod
     def from_formula(
@@ -126,7 +160,7 @@ class GLM(Regression):
     def _fit(self, run: Runner, at: Data | None = None) -> LinearFit:
         if self._kind == Kind.SQUARED:
             return self._least_squares(self._title, run, at)
-        design, origin = self._design(at, shift_y=False)
+        design, origin = self._design(run, at, shift_y=False)
         solver = LinearSolver.for_likelihood(design, run)
         start, unit = _start(self._kind, solver)
         loss = (self._kind, 0.0, unit)

@@ -25,10 +25,10 @@ from jkfast._rows.rows import Selection
 from jkfast._rows.runner import Runner
 from jkfast._types import EPSILON, FloatArray, IntArray
 
-# The fit ends when a step changes the predictor by this many of its units, in root mean square.
-# That step is still taken, and carried into every leave-out formula.
-TOLERANCE = 1e-10
-LARGE_TOLERANCE = 1e-9  # for many rows, among which such a step's effect on Λ averages out
+# The fit ends when a step changes the predictor by √p times this many of its units, in root mean
+# square. That step is still taken, and carried into every leave-out formula; Λ is out of date by
+# about this share.
+TOLERANCE = 5e-11
 # With more columns than this, a pass with the Hessian costs several without it.
 FEW_COLUMNS = 20
 
@@ -153,7 +153,11 @@ class LinearSolver:
             evaluate,
             shape_of(loss),
             unit=loss[2] * root,
-            absolute=(max(tolerance, TOLERANCE) * loss[2] + 4 * self.rounding(start)) * root,
+            absolute=(
+                max(tolerance, TOLERANCE * math.sqrt(self.design.p)) * loss[2]
+                + 4 * self.rounding(start)
+            )
+            * root,
             reference=1.0 if is_residual(loss) else None,
         )
         found = None
@@ -175,7 +179,7 @@ class LinearSolver:
         if not (pilot and point and point.converged):
             return self.minimize(loss, start)
         if point.flat is None:
-            return self.minimize(loss, pilot.stepped(point), LARGE_TOLERANCE, point.hessian)
+            return self.minimize(loss, pilot.stepped(point), 0, point.hessian)
         # The sample is separated in these directions, or says nothing of them.
         move = np.linalg.solve(pilot.whitener.T, pilot.stepped(point) - start)
         move -= point.flat @ (move @ point.flat)

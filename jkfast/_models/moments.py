@@ -7,16 +7,16 @@ from typing import ClassVar
 import numpy as np
 
 from jkfast._errors import check_count
+from jkfast._interop.sources import rows_of
 from jkfast._kernels import by_row, sums
 from jkfast._kernels.moments import Kind, Moments
 from jkfast._models.base import Cause, Factors, Model, Refit, SumsFit
 from jkfast._models.design import Design, column_names
 from jkfast._models.least_squares import MAGNITUDE, check_magnitudes
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.field import matrix_field, vector_field
+from jkfast._rows.columns import Column
 from jkfast._rows.rows import Reweighted
 from jkfast._rows.runner import Runner
-from jkfast._rows.table import Table
 from jkfast._types import BoolArray, Data, FloatArray, IntArray, NanPolicy
 
 
@@ -134,14 +134,14 @@ class _MomentModel(Model):
         freq_weights: Data | None,
         nan_policy: NanPolicy,
     ) -> None:
-        fields = {"X": (matrix_field if self._kind == Kind.MEAN else vector_field)("x", x)}
+        columns = {"X": Column("x", x, matrix=self._kind == Kind.MEAN)}
         if self._kind in (Kind.RATIO, Kind.CORRELATION):
-            fields["y"] = vector_field("y", y)
-        self._rows = Table.of(fields, weights, freq_weights, nan_policy)
+            columns["y"] = Column("y", y)
+        self._rows = rows_of(columns, nan_policy, weights=weights, freq_weights=freq_weights)
         self._names = (type(self).__name__.lower(),)
 
     def _fit(self, run: Runner) -> MomentFit:
-        design = Design.of(self._rows, True, column_names(self._rows, True))
+        design = Design.of(self._rows, True, column_names(self._rows, True), run)
         totals = _Totals.of(replace(design, anchor=0), run, check=True)
         if totals.n_obs < self._ddof + 2:
             raise ValueError(

@@ -6,6 +6,7 @@ from jkfast._interop.formula import evaluate
 from jkfast._models.linear_fit import LinearFit
 from jkfast._models.regression import Regression
 from jkfast._rows.runner import Runner
+from jkfast._rows.stream import Chunks, ChunkSource
 from jkfast._types import Data, NanPolicy
 
 
@@ -48,6 +49,32 @@ class OLS(Regression):
         nan_policy: NanPolicy = "raise",
     ) -> None:
         self._hold(self._read(X, y, None, None, weights, freq_weights, nan_policy), intercept)
+
+    @classmethod
+    def from_chunks(
+        cls, source: ChunkSource, *, intercept: bool = False, nan_policy: NanPolicy = "raise"
+    ) -> Self:
+        """Build the model on data that are read a chunk at a time, once for each pass.
+
+        Parameters
+        ----------
+        source : callable
+            Returns a fresh iterator over the same rows each time. It yields pairs ``(X, y)``, or
+            mappings with "X", "y", and any of "weights", "freq_weights", "offset" and further
+            columns that `clusters`, `strata` or `fpc` may name.
+        intercept, nan_policy
+            As in the constructor.
+
+        Examples
+        --------
+        >>> import jkfast as jk
+        >>> def source():
+        ...     yield [0, 1, 2], [1, 3, 2]
+        ...     yield [3, 4, 5], [6, 5, 9]
+        >>> jk.jackknife(jk.OLS.from_chunks(source, intercept=True)).n_obs
+        6
+        """
+        return cls(Chunks(source), None, intercept=intercept, nan_policy=nan_policy)
 
     @classmethod
     def from_formula(

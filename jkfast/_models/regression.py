@@ -1,24 +1,22 @@
 """What the models with a linear predictor share."""
 
 import math
-import sys
 from typing import Self
 
 from scipy.linalg import solve_triangular
 
+from jkfast._interop.sources import rows_of
 from jkfast._models.base import EquationModel, point
 from jkfast._models.design import Design, column_names
 from jkfast._models.least_squares import SQUARED, fit_least_squares
 from jkfast._models.linear_fit import LinearFit
-from jkfast._rows.field import Bounds, library, matrix_field, vector_field
+from jkfast._rows.columns import Column
+from jkfast._rows.field import Bounds, library
 from jkfast._rows.origin import Origin
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
 from jkfast._types import Data, FloatArray, NanPolicy
-
-# The offset is in none of the first pass's sums, so it is checked by its range.
-_FINITE = Bounds(-sys.float_info.max, sys.float_info.max, "it must be finite")
 
 
 class Regression(EquationModel):
@@ -32,10 +30,10 @@ class Regression(EquationModel):
         freq_weights: Data | None,
         nan_policy: NanPolicy,
     ) -> Rows:
-        fields = {"X": matrix_field("X", X), "y": vector_field("y", y, response)}
-        if offset is not None:
-            fields["offset"] = vector_field("offset", offset, _FINITE)
-        return Table.of(fields, weights, freq_weights, nan_policy)
+        columns = {"X": Column("X", X, matrix=True), "y": Column("y", y, response)}
+        return rows_of(
+            columns, nan_policy, offset=offset, weights=weights, freq_weights=freq_weights
+        )
 
     def _adopting(self, origin: Origin) -> Self:
         assert isinstance(self._rows, Table)
@@ -46,14 +44,16 @@ class Regression(EquationModel):
         self._rows, self._names = rows, column_names(rows, intercept)
         self._intercept = bool(intercept)
 
-    def _design(self, at: Data | None, shift_y: bool = True) -> tuple[Design, FloatArray | None]:
+    def _design(
+        self, run: Runner, at: Data | None, shift_y: bool = True
+    ) -> tuple[Design, FloatArray | None]:
         """The design, and `at` as its shifted coefficients."""
         start = None if at is None else point("at", at, self._names)
-        design = Design.of(self._rows, self._intercept, self._names, shift_y)
+        design = Design.of(self._rows, self._intercept, self._names, run, shift_y)
         return design, None if start is None else design.coefficients(start)
 
     def _least_squares(self, title: str, run: Runner, at: Data | None) -> LinearFit:
-        design, origin = self._design(at)
+        design, origin = self._design(run, at)
         solution, (n_obs, weight) = fit_least_squares(design, run)
         whitener, advance = solution.whitener, None
         if origin is None:

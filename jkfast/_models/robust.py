@@ -3,10 +3,11 @@
 from typing import Self
 
 from jkfast._interop.formula import evaluate
+from jkfast._interop.sources import rows_of
 from jkfast._models.losses import Huber, RobustLoss, Scale, check_loss
 from jkfast._models.robust_fit import RobustRegression
-from jkfast._rows.field import Field, vector_field
-from jkfast._rows.table import Table
+from jkfast._rows.columns import Column
+from jkfast._rows.stream import Chunks, ChunkSource
 from jkfast._types import Data, NanPolicy
 
 _HUBER = Huber()
@@ -53,6 +54,39 @@ class RLM(RobustRegression):
         check_loss(loss, scale)
         self._loss, self._scale = loss, scale
         self._hold(self._read(X, y, None, None, weights, freq_weights, nan_policy), intercept)
+        self._rows.sampled = True
+
+    @classmethod
+    def from_chunks(
+        cls,
+        source: ChunkSource,
+        loss: RobustLoss = _HUBER,
+        *,
+        scale: Scale = "mad",
+        intercept: bool = False,
+        nan_policy: NanPolicy = "raise",
+    ) -> Self:
+        """Build the model on data that are read a chunk at a time, once for each pass.
+
+        Parameters
+        ----------
+        source
+            As in `OLS.from_chunks`.
+        loss, scale, intercept, nan_policy
+            As in the constructor.
+
+        Examples
+        --------
+        >>> import jkfast as jk
+        >>> def source():
+        ...     yield [0, 1, 2], [1, 3, 2]
+        ...     yield [3, 4, 5], [6, 5, 9]
+        >>> jk.jackknife(jk.RLM.from_chunks(source, intercept=True)).n_obs
+        6
+        """
+        return cls(
+            Chunks(source), None, loss, scale=scale, intercept=intercept, nan_policy=nan_policy
+        )
 
     @classmethod
     def from_formula(
@@ -118,7 +152,8 @@ class Location(RobustRegression):
     ) -> None:
         check_loss(loss, scale)
         self._loss, self._scale = loss, scale
-        values = vector_field("x", x)
-        fields = {"y": values, "X": Field("x", (), values.size)}
-        self._hold(Table.of(fields, weights, freq_weights, nan_policy), intercept=True)
+        rows = rows_of(
+            {"y": Column("x", x)}, nan_policy, weights=weights, freq_weights=freq_weights
+        )
+        self._hold(rows, intercept=True)
         self._names = ("location",)

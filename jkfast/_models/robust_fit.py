@@ -127,9 +127,11 @@ class RobustRegression(Regression):
 
     def _fit(self, run: Runner, at: Data | None = None) -> LinearFit:
         title = f"{type(self).__name__} with {self._loss}"
-        design, origin = self._design(at)
+        design, origin = self._design(run, at)
         power = isinstance(self._loss, Power)
-        basis, totals = fit_least_squares(design, run, precise=power)
+        basis, totals = fit_least_squares(
+            design, run, precise=power or "offset" in design.rows.fields
+        )
         solver = LinearSolver.of(design, basis, *totals, run)
         fixed = None if isinstance(self._scale, str) else float(self._scale)
         if power:
@@ -156,7 +158,7 @@ class RobustRegression(Regression):
 
 def _on_a_cusp(solver: LinearSolver, loss: Loss, coefficients: FloatArray) -> bool:
     """Whether residuals that are zero, for all the fit can tell, hold a real share of Λ."""
-    zero = 10 * TOLERANCE * loss[2] + 100 * solver.rounding(coefficients)
+    zero = 20 * TOLERANCE * loss[2] + 100 * solver.rounding(coefficients)
 
     def shares(chunk: Chunk) -> FloatArray:
         terms = Terms(solver.design.panel(chunk), loss, coefficients, solver.whitener)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from jkfast._errors import ConvergenceError
 
 NORMAL_QUARTILE = 0.6744897501960817
+TOLERANCE = 1e-13  # an error in the scale reaches the estimate √n times larger, in standard errors
 
 
 def zero_scale() -> ValueError:
@@ -29,11 +30,15 @@ def joint_scale(update: Callable[[float, float], float], scale: float, noise: fl
 
     # With many rows the scale hardly depends on the parameters, and taking turns is enough.
     slack = 1e-2
-    for _ in range(7):
-        new = checked(update(checked(scale), slack))
-        if abs(new - scale) <= 1e-10 * scale + noise:
+    before: tuple[float, float] | None = None
+    for turn in range(8):
+        gap = checked(update(checked(scale), slack)) - scale
+        if abs(gap) <= TOLERANCE * scale + noise:
             return scale
-        scale, slack = new, slack / 10
+        # Near the solution the gap is linear in the scale, so the secant ends it.
+        rate = (before[1] - gap) / (scale - before[0]) if before and turn > 1 else 1.0
+        before, slack = (scale, gap), slack / 10
+        scale += gap / (rate if 0.5 < rate < 2 and abs(gap) < 0.01 * scale else 1)
 
     from scipy.optimize import brentq  # slow to import
 
@@ -44,12 +49,12 @@ def joint_scale(update: Callable[[float, float], float], scale: float, noise: fl
     gap = excess(near)
     stride = 2 * gap
     for _ in range(100):
-        if abs(gap) <= 1e-10 + noise / scale:
+        if abs(gap) <= TOLERANCE + noise / scale:
             return math.exp(near)
         far = near + max(min(stride, 1), -1)
         beyond = excess(far)
         if beyond * gap < 0:
-            root = float(brentq(excess, near, far, xtol=1e-12))
+            root = float(brentq(excess, near, far, xtol=TOLERANCE))
             if abs(excess(root)) > 1e-6 + 10 * noise / scale:
                 break
             return math.exp(root)

@@ -38,7 +38,7 @@ class Chunk:
     def positions(self) -> IntArray:
         rows = self.rows
         local = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
-        return local + self.table.offset
+        return local + self.table.offset if self.table.places is None else self.table.places[local]
 
     def part(self, start: int, stop: int) -> "Chunk":
         rows = self.rows

@@ -122,6 +122,11 @@ def finite_array(argument: str, value: Data) -> FloatArray:
 
 
 def as_array(argument: str, value: Data) -> AnyArray:
+    if library(value) == "dask":
+        raise TypeError(
+            f"{argument} is a Dask collection, which only the regressions and the moment "
+            "statistics take. Call .compute() on it first."
+        )
     if library(value) == "scipy":
         raise TypeError(f"{argument} is sparse. Pass {argument}.toarray().")
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):

@@ -43,6 +43,7 @@ class Rows(ABC):
     fields: Mapping[str, Field]
     omit: bool
     origin: Origin | None = None
+    sampled = False  # whether a fit will want a sample of all rows, which a stream must set aside
     size: int | None = None  # the number of rows, if it is known and they can be sampled
 
     @property

@@ -1,6 +1,5 @@
 """Rows held in arrays, in memory or mapped from a file."""
 
-import sys
 import zlib
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -8,27 +7,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jkfast._errors import check_choice, show
+from jkfast._errors import show
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.field import Bounds, Field, vector_field
+from jkfast._rows.columns import omits, optional_columns
+from jkfast._rows.field import Field
 from jkfast._rows.origin import Origin
 from jkfast._rows.rows import PANEL, Rows, cuts
 from jkfast._rows.runner import Runner
 from jkfast._types import AnyArray, Data, FloatArray, IntArray, NanPolicy
 
 T = TypeVar("T")
-
-WEIGHTS = {
-    "weights": Bounds(
-        0, sys.float_info.max, "weights must not be negative. Give a row 0 to leave it out"
-    ),
-    "freq_weights": Bounds(
-        0,
-        2.0**53,
-        "frequencies must be whole numbers, not negative. For other weights use weights=",
-        whole=True,
-    ),
-}
 
 
 @lru_cache(maxsize=2)
@@ -42,9 +30,11 @@ class Table(Rows):
     """Fields that share their rows. `offset` is the first row's position in a larger source."""
 
     size: int
+    places: IntArray | None = None  # the rows' positions, if they were gathered from a source
 
     def __init__(self, fields: Mapping[str, Field], omit: bool, offset: int = 0) -> None:
         self.fields, self.omit, self.offset = fields, omit, offset
+        self.extras: dict[str, Any] = {}  # labels and the like, in a source's tables
         self.leader = next(iter(fields.values()))
         self.size = self.leader.size
         indexed = next((field for field in fields.values() if field.index is not None), self.leader)
@@ -61,14 +51,9 @@ class Table(Rows):
         nan_policy: NanPolicy,
     ) -> "Table":
         """A model's own fields, with the keywords that every model takes."""
-        check_choice("nan_policy", nan_policy, ("raise", "omit"))
-        given = {"weights": weights, "freq_weights": freq_weights}
-        extra = {
-            name: vector_field(name, value, WEIGHTS[name])
-            for name, value in given.items()
-            if value is not None
-        }
-        return cls({**fields, **extra}, nan_policy == "omit")
+        optional = optional_columns(weights=weights, freq_weights=freq_weights)
+        extra = {name: column.read(column.value) for name, column in optional.items()}
+        return cls({**fields, **extra}, omits(nan_policy))
 
     def adopt(self, origin: Origin, index: Any = None) -> None:
         """Note the frame that these rows came from, and their pandas index if it has one."""

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from jkfast._rows.chunk import Chunk
+from jkfast._rows.pieces import Pieces
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._types import AnyArray, IntArray
@@ -25,6 +26,20 @@ class EachRow(Units):
 
     def reduce(self, task: Callable[[Batch], T], run: Runner, load: Load) -> T:
         return self.rows.reduce(lambda chunk: task(self._batch(chunk)), run, max(load[:2]))
+
+    def collect(
+        self,
+        task: Callable[[Batch], tuple[IntArray, AnyArray]],
+        run: Runner,
+        load: Load,
+        like: AnyArray,
+    ) -> AnyArray:
+        def values(rows: Rows, inner: Runner) -> AnyArray:
+            return np.concatenate(EachRow(rows).reduce(lambda batch: [task(batch)[1]], inner, load))
+
+        if isinstance(self.rows, Pieces):
+            return self.rows.concatenate(lambda table: values(table, Runner(1, False)), run, like)
+        return values(self.rows, run)
 
     @staticmethod
     def _batch(chunk: Chunk) -> Batch:

@@ -108,6 +108,24 @@ class Layout:
         return removals
 
 
+@dataclass(eq=False)
+class Names:
+    """Each cluster's label, and its stratum's if there are strata."""
+
+    clusters: AnyArray
+    strata: AnyArray | None
+
+    def __call__(self, numbers: IntArray) -> AnyArray:
+        if self.strata is None:
+            return self.clusters[numbers]
+        pairs = zip(_plain(self.strata[numbers]), _plain(self.clusters[numbers]), strict=True)
+        return np.fromiter(pairs, dtype=object, count=len(numbers))
+
+
+def _plain(labels: AnyArray) -> list[object]:
+    return list(labels) if labels.dtype.kind in "mM" else labels.tolist()
+
+
 class Groups(Units):
     """A unit's number is its run in the layout. `names` has the labels, unless the runs are rows.
 
@@ -168,7 +186,7 @@ class Groups(Units):
         large = np.flatnonzero(np.diff(edges) > chunking.chunk_rows(summand.width) // 4).tolist()
         known = dict(run.fold(lambda h: [(h, sums(h, h + 1))], large, nested=True) if large else [])
 
-        def stratum_sums(strata: IntArray) -> FloatArray:
+        def stratum_sums(_: Batch, strata: IntArray) -> FloatArray:
             start, stop = int(strata[0]), int(strata[-1]) + 1
             own = [h for h in known if start <= h < stop]
             marks = sorted({start, stop, *own, *(h + 1 for h in own)})

@@ -8,6 +8,7 @@ import numpy as np
 
 from jkfast._kernels import grouping
 from jkfast._rows.field import is_frame, is_missing, library
+from jkfast._rows.table import Table
 from jkfast._types import AnyArray, BoolArray, Data, IntArray
 
 
@@ -130,3 +131,30 @@ def spans(starts: IntArray, stops: IntArray) -> IntArray:
     """The ranges from each start to its stop, one after another."""
     sizes = stops - starts
     return np.arange(sizes.sum()) + np.repeat(stops - np.cumsum(sizes), sizes)
+
+
+def read_labels(argument: str, column: Data, table: Table, present: IntArray | None) -> Labels:
+    """The labels of the rows that are present. A row that is absent needs none."""
+    labels = encode(argument, column)
+    rows = slice(None) if present is None else present
+    if labels.missing is not None and labels.missing[rows].any():
+        row = np.arange(table.size)[rows][labels.missing[rows].argmax()]
+        raise ValueError(
+            f"{argument} has a missing label at {table.describe_row(table.offset + int(row))}. "
+            "Give the row a label, or drop it."
+        )
+    return Labels(labels.keys[rows], labels.distinct)
+
+
+def sort_rows(
+    clusters: Labels | None, strata: Labels | None
+) -> tuple[IntArray | None, IntArray | None, IntArray | None]:
+    """The order of the rows, the clusters' bounds in it, and each stratum's first unit."""
+    if clusters is None:
+        order, firsts = (None, None) if strata is None else group(strata.keys)
+        return order, None, firsts
+    if strata is None:
+        return *group(clusters.keys), None
+    outer, inner = dense(strata.keys), dense(clusters.keys)
+    order, bounds = group(outer * (int(inner.max()) + 1) + inner)
+    return order, bounds, group(outer[bounds[:-1] if order is None else order[bounds[:-1]]])[1]

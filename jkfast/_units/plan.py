@@ -8,13 +8,15 @@ import numpy as np
 from jkfast._errors import check_count, listing, show
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import pandas_index, vector_field
+from jkfast._rows.pieces import Pieces
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
-from jkfast._types import AnyArray, Data, FloatArray, IntArray
+from jkfast._types import Data, FloatArray, IntArray
 from jkfast._units.each_row import EachRow
-from jkfast._units.groups import Groups, Layout
-from jkfast._units.labels import Labels, as_column, dense, encode, group
+from jkfast._units.groups import Groups, Layout, Names
+from jkfast._units.labels import as_column, read_labels, sort_rows
+from jkfast._units.scattered import Scattered
 from jkfast._units.subsets import Subsets
 from jkfast._units.units import Strata, Units
 
@@ -29,6 +31,8 @@ class Plan:
     delete: int
     n_subsets: int
     rng: np.random.Generator | int | None
+    run: Runner
+    counted: Units | None = None
 
     def __post_init__(self) -> None:
         self.delete = check_count("delete", self.delete, 1)
@@ -49,6 +53,9 @@ class Plan:
                 raise ValueError(
                     f"rng must be a seed or a NumPy Generator, not {show(self.rng)}."
                 ) from error
+        if isinstance(self.rows, Pieces):
+            self._attach(self.rows)
+            return
         if self.clusters is not None:
             self.clusters = self._column("clusters", self.clusters)
         if self.strata is not None:
@@ -56,7 +63,27 @@ class Plan:
         if self.fpc is not None and not isinstance(self.fpc, numbers.Real):
             self.fpc = self._column("fpc", self.fpc)
 
-    def units(self, n_obs: int, run: Runner) -> Units:
+    def _attach(self, rows: Pieces) -> None:
+        """Labels become part of the pieces, and are counted before the fit, to refuse early."""
+        if self.blocks or self.delete > 1:
+            raise ValueError(
+                f"{'blocks' if self.blocks else 'delete'} needs the rows in memory or in a memory "
+                "map. For chunks or Dask, give each row its group's label and pass it as clusters."
+            )
+        column = None if isinstance(self.fpc, numbers.Real) else self.fpc
+        given = {"clusters": self.clusters, "strata": self.strata, "fpc": column}
+        extras = {name: value for name, value in given.items() if value is not None}
+        if list(extras) == ["fpc"]:
+            raise ValueError("Without clusters or strata, pass fpc as one number.")
+        self.rows = rows.attach(extras)
+        if extras:
+            units = Scattered(self.rows, self.run)
+            population = self.fpc if column is None else _pooled_populations(units)
+            self.counted = self._finished(units, population, int(units.figures[:, 0].sum()))
+
+    def units(self, n_obs: int) -> Units:
+        if self.counted:
+            return self.counted
         labelled = self.clusters is not None or self.strata is not None
         one_population = self.fpc is None or isinstance(self.fpc, numbers.Real)
         if not (labelled or self.blocks or self.delete > 1) and one_population:
@@ -65,7 +92,7 @@ class Plan:
         assert isinstance(table, Table)
         counts, present = None, None
         if "freq_weights" in table.fields or n_obs < table.size:
-            counts = np.concatenate(table.reduce(lambda c: [c.counts()], run, table.width))
+            counts = np.concatenate(table.reduce(lambda c: [c.counts()], self.run, table.width))
             present = None if counts.all() else np.flatnonzero(counts)
         if self.blocks:
             groups = _blocks(table, self.blocks, n_obs, present, counts)
@@ -120,51 +147,6 @@ class Plan:
                     "sampling fraction."
                 )
         return units
-
-
-def read_labels(argument: str, column: Data, table: Table, present: IntArray | None) -> Labels:
-    """The labels of the rows that are present. A row that is absent needs none."""
-    labels = encode(argument, column)
-    rows = slice(None) if present is None else present
-    if labels.missing is not None and labels.missing[rows].any():
-        row = np.arange(table.size)[rows][labels.missing[rows].argmax()]
-        raise ValueError(
-            f"{argument} has a missing label at {table.describe_row(table.offset + int(row))}. "
-            "Give the row a label, or drop it."
-        )
-    return Labels(labels.keys[rows], labels.distinct)
-
-
-@dataclass(eq=False)
-class Names:
-    """Each cluster's label, and its stratum's if there are strata."""
-
-    clusters: AnyArray
-    strata: AnyArray | None
-
-    def __call__(self, numbers: IntArray) -> AnyArray:
-        if self.strata is None:
-            return self.clusters[numbers]
-        pairs = zip(_plain(self.strata[numbers]), _plain(self.clusters[numbers]), strict=True)
-        return np.fromiter(pairs, dtype=object, count=len(numbers))
-
-
-def _plain(labels: AnyArray) -> list[object]:
-    return list(labels) if labels.dtype.kind in "mM" else labels.tolist()
-
-
-def sort_rows(
-    clusters: Labels | None, strata: Labels | None
-) -> tuple[IntArray | None, IntArray | None, IntArray | None]:
-    """The order of the rows, the clusters' bounds in it, and each stratum's first unit."""
-    if clusters is None:
-        order, firsts = (None, None) if strata is None else group(strata.keys)
-        return order, None, firsts
-    if strata is None:
-        return *group(clusters.keys), None
-    outer, inner = dense(strata.keys), dense(clusters.keys)
-    order, bounds = group(outer * (int(inner.max()) + 1) + inner)
-    return order, bounds, group(outer[bounds[:-1] if order is None else order[bounds[:-1]]])[1]
 
 
 def _labelled(
@@ -237,3 +219,15 @@ def _populations(groups: Groups, fpc: Data) -> FloatArray:
             "stratum one population size."
         )
     return firsts
+
+
+def _pooled_populations(units: Scattered) -> FloatArray:
+    least, most = units.figures[:, 2:].T
+    if (least != most).any():
+        h = int((least != most).argmax())
+        where = f"within stratum {show(units.strata.labels[h])}" if units.strata else "between rows"
+        raise ValueError(
+            f"fpc is missing or varies {where}, from {least[h]:g} to {most[h]:g}. Give each "
+            "stratum one population size."
+        )
+    return np.asarray(least)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -65,6 +65,7 @@ class Batch:
     bounds: IntArray | None = None
     stratum: IntArray | None = None
     scattered: bool = False
+    home: Any = None  # where its units keep what they need to find their strata's rows
 
     @property
     def size(self) -> int:
@@ -89,7 +90,7 @@ class Batch:
         bounds = None if self.bounds is None else np.array([0, stop - start])
         stratum = None if self.stratum is None else self.stratum[u : u + 1]
         chunk = self.chunk.part(start, stop)
-        return Batch(self.ids[u : u + 1], chunk, bounds, stratum, self.scattered)
+        return Batch(self.ids[u : u + 1], chunk, bounds, stratum, self.scattered, self.home)
 
 
 class Removals(NamedTuple):
@@ -113,7 +114,7 @@ class Strata:
 # A summand's sums for each unit of a batch.
 Sums: TypeAlias = Callable[[Batch], FloatArray]
 # A summand's sums for each of some strata, which ascend, and that a batch has units of.
-StratumSums: TypeAlias = Callable[[IntArray], FloatArray]
+StratumSums: TypeAlias = Callable[[Batch, IntArray], FloatArray]
 
 
 @dataclass(eq=False)
@@ -137,7 +138,7 @@ class Changes:
         strata, sums = self.strata
         new = np.diff(batch.stratum, prepend=-1) != 0
         present = batch.stratum[new]
-        gains = sums(present) / (strata.counts[present, None] - 1)
+        gains = sums(batch, present) / (strata.counts[present, None] - 1)
         return np.cumsum(new) - 1, strata.boosts(present), gains
 
     def is_local(self, batch: Batch) -> bool:
@@ -185,9 +186,16 @@ class Units(ABC):
         return numbers
 
     def collect(
-        self, task: Callable[[Batch], tuple[IntArray, AnyArray]], run: Runner, load: Load
+        self,
+        task: Callable[[Batch], tuple[IntArray, AnyArray]],
+        run: Runner,
+        load: Load,
+        like: AnyArray,
     ) -> AnyArray:
-        """The values that a task gives, with the units' numbers, for each batch; in order."""
+        """The values that a task gives, with the units' numbers, for each batch; in order.
+
+        `like` has the shape and type to expect, for a source that gives them lazily.
+        """
         numbers, values = zip(*self.reduce(lambda batch: [task(batch)], run, load), strict=True)
         ranks, joined = self.ranks(np.concatenate(numbers)), np.concatenate(values)
         return joined if (ranks[1:] > ranks[:-1]).all() else joined[np.argsort(ranks)]

@@ -1,0 +1,50 @@
+"""A model's numeric arguments before they are read, so that any source can read its parts alike."""
+
+import sys
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from jkfast._errors import check_choice
+from jkfast._rows.field import Bounds, Field, matrix_field, vector_field
+from jkfast._types import Data, NanPolicy
+
+# The offset is in none of the first pass's sums, so it is checked by its range.
+OPTIONAL = {
+    "offset": Bounds(-sys.float_info.max, sys.float_info.max, "it must be finite"),
+    "weights": Bounds(
+        0, sys.float_info.max, "weights must not be negative. Give a row 0 to leave it out"
+    ),
+    "freq_weights": Bounds(
+        0,
+        2.0**53,
+        "frequencies must be whole numbers, not negative. For other weights use weights=",
+        whole=True,
+    ),
+}
+
+
+class Column(NamedTuple):
+    argument: str
+    value: Data
+    bounds: Bounds | None = None
+    matrix: bool = False
+
+    def read(self, value: Data) -> Field:
+        return (matrix_field if self.matrix else vector_field)(self.argument, value, self.bounds)
+
+
+def optional_columns(**given: Data | None) -> dict[str, Column]:
+    return {name: Column(name, v, OPTIONAL[name]) for name, v in given.items() if v is not None}
+
+
+def read_fields(columns: Mapping[str, Column], values: Mapping[str, Data]) -> dict[str, Field]:
+    """A model without regressors gets an X of no columns."""
+    fields = {name: column.read(values[name]) for name, column in columns.items()}
+    if "X" not in fields:
+        fields["X"] = Field("X", (), fields["y"].size)
+    return fields
+
+
+def omits(nan_policy: NanPolicy) -> bool:
+    check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    return nan_policy == "omit"

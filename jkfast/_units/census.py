@@ -1,0 +1,142 @@
+"""The clusters and strata of rows that come in pieces, found in one pass."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.field import pandas_index
+from jkfast._rows.table import Table
+from jkfast._types import AnyArray, FloatArray, IntArray
+from jkfast._units.groups import Layout
+from jkfast._units.labels import Labels, as_array, as_column, encode, read_labels, sort_rows
+
+
+class Local(NamedTuple):
+    """A table's present rows, and its runs: its clusters, or else its strata."""
+
+    counts: FloatArray
+    runs: Layout
+    strata: AnyArray | None
+    clusters: AnyArray | None
+
+    @classmethod
+    def of(cls, table: Table) -> "Local | None":
+        counts = Chunk(table, slice(0, table.size)).counts()
+        present = None if counts.all() else np.flatnonzero(counts)
+        if present is not None and not len(present):
+            return None
+        labels: dict[str, Labels] = {}
+        for argument in table.extras.keys() & {"clusters", "strata", "unit"}:
+            column = as_column(argument, table.extras[argument])
+            table.check_aligned(argument, len(column), pandas_index(column))
+            labels[argument] = read_labels(argument, column, table, present)
+        clusters, strata = labels.get("clusters", labels.get("unit")), labels.get("strata")
+        order, bounds, firsts = sort_rows(clusters, strata)
+        runs = Layout(table, order, firsts if bounds is None else bounds)
+        heads = runs.rows(runs.edges(np.arange(runs.size)))
+        if present is not None:
+            runs.order = present if order is None else present[order]
+        return cls(
+            counts, runs, *(None if one is None else one.at(heads) for one in (strata, clusters))
+        )
+
+
+def _joined(arrays: list[AnyArray]) -> AnyArray:
+    """Chunks may differ in type, as when a missing value has made one of them float."""
+    if len({array.dtype for array in arrays}) == 1 and arrays[0].dtype != object:
+        return np.concatenate(arrays)
+    if all(array.dtype.kind == "M" for array in arrays):
+        return np.concatenate(arrays)
+    return as_array([label for array in arrays for label in array.tolist()])
+
+
+class Entries(NamedTuple):
+    """For each cluster, or else stratum: its observations, its tables, its least and most fpc."""
+
+    strata: AnyArray | None
+    clusters: AnyArray | None
+    figures: FloatArray
+
+    @classmethod
+    def of(cls, local: Local) -> "Entries":
+        runs, fpc = local.runs, local.runs.table.extras.get("fpc")
+        rows, starts = runs.chunk(0, runs.size).rows, runs.edges(np.arange(runs.size))
+        figures = np.ones((runs.size, 4))
+        figures[:, 0] = np.add.reduceat(local.counts[rows], starts)
+        if fpc is not None:
+            sizes = np.ravel(np.asarray(fpc, dtype=np.float64))
+            runs.table.check_aligned("fpc", len(sizes), pandas_index(fpc))
+            figures[:, 2], figures[:, 3] = (
+                f.reduceat(sizes[rows], starts) for f in (np.minimum, np.maximum)
+            )
+        return cls(local.strata, local.clusters, figures)
+
+    @classmethod
+    def merged(cls, parts: list["Entries"]) -> "Entries":
+        """Sorted, with each cluster or stratum once."""
+        strata, clusters = (
+            None if columns[0] is None else encode("labels", _joined(list(columns)))
+            for columns in list(zip(*parts, strict=True))[:2]
+        )
+        order, bounds, firsts = sort_rows(clusters, strata)
+        figures, ends = (
+            np.concatenate([part.figures for part in parts]),
+            firsts if bounds is None else bounds,
+        )
+        assert ends is not None
+        order = np.arange(len(figures)) if order is None else order
+        heads = order[ends[:-1]]
+        outer, inner = (None if one is None else one.at(heads) for one in (strata, clusters))
+        return cls(outer, inner, pooled(figures[order], ends[:-1]))
+
+
+def pooled(figures: FloatArray, starts: IntArray) -> FloatArray:
+    ways = (np.add, np.add, np.minimum, np.maximum)
+    return np.column_stack([way.reduceat(figures[:, j], starts) for j, way in enumerate(ways)])
+
+
+@dataclass(eq=False)
+class Pile:
+    """An accumulator of keyed parts, merged whenever they have doubled, so that it stays small."""
+
+    parts: list[Any]
+    merge: Any
+    size: int = 0
+    settled: int = 0
+
+    def __add__(self, other: "Pile") -> "Pile":
+        parts, size = self.parts + other.parts, self.size + other.size
+        if size <= 2 * self.settled + 2**20:
+            return Pile(parts, self.merge, size, self.settled)
+        whole = self.merge(parts)
+        return Pile([whole], self.merge, whole[-1].size, whole[-1].size)
+
+    @classmethod
+    def of(cls, part: Any, merge: Any) -> "Pile":
+        """A part is a tuple that ends with its array of values; None is no part."""
+        return cls([], merge) if part is None else cls([part], merge, part[-1].size)
+
+
+class Vocabulary:
+    """The places of labels among distinct ones."""
+
+    def __init__(self, distinct: AnyArray) -> None:
+        self.distinct, self.places = distinct, None
+        if distinct.dtype == object:
+            self.places = {label: k for k, label in enumerate(distinct.tolist())}
+
+    def find(self, labels: AnyArray) -> IntArray:
+        if self.places is not None:
+            found = np.array(
+                [self.places.get(label, -1) for label in labels.tolist()], dtype=np.intp
+            )
+        else:
+            found = np.minimum(np.searchsorted(self.distinct, labels), len(self.distinct) - 1)
+            found[self.distinct[found] != labels] = -1
+        if (found < 0).any():
+            raise ValueError(
+                "The labels changed between passes. source() must give the same rows each time."
+            )
+        return found
