@@ -71,19 +71,54 @@ static void gram(double *out, const double *panel, const double *weight, ptrdiff
     }
 }
 
-/* Columns j to j + n of the product, n <= 6, for two vectors of rows. */
-INLINE void triangular_tile(double *strip, double *norm, const double *lower, ptrdiff_t p,
-                            ptrdiff_t j, int n)
+/* sum += the first `count` columns of n rows of a matrix, times two vectors of a panel's rows. */
+INLINE void product_sums(vec sum[6][2], const double *strip, const double *row, ptrdiff_t p,
+                         ptrdiff_t count, int n)
 {
-    vec sum[6][2] = {{{0}}};
-    const double *row = lower + j * p;
-    for (ptrdiff_t k = 0; k < j; k++) {
+    for (ptrdiff_t k = 0; k < count; k++) {
         const vec a = load(strip + k * JK_STRIDE), b = load(strip + k * JK_STRIDE + JK_LANES);
         UNROLL for (int r = 0; r < n; r++) {
             sum[r][0] += row[r * p + k] * a;
             sum[r][1] += row[r * p + k] * b;
         }
     }
+}
+
+INLINE void product_band(double *out, const double *panel, const double *row, ptrdiff_t p,
+                         ptrdiff_t m, int n)
+{
+    for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
+        vec sum[6][2];
+        UNROLL for (int k = 0; k < 2 * n; k++)
+            sum[k / 2][k % 2] = load(out + k / 2 * JK_STRIDE + i + k % 2 * JK_LANES);
+        product_sums(sum, panel + i, row, p, p, n);
+        UNROLL for (int k = 0; k < 2 * n; k++)
+            store(out + k / 2 * JK_STRIDE + i + k % 2 * JK_LANES, sum[k / 2][k % 2]);
+    }
+}
+
+static void product(double *out, const double *panel, const double *matrix, ptrdiff_t q,
+                    ptrdiff_t p, ptrdiff_t m)
+{
+    for (; q >= 6; q -= 6, out += 6 * JK_STRIDE, matrix += 6 * p)
+        product_band(out, panel, matrix, p, m, 6);
+    switch (q) {
+    case 1: product_band(out, panel, matrix, p, m, 1); break;
+    case 2: product_band(out, panel, matrix, p, m, 2); break;
+    case 3: product_band(out, panel, matrix, p, m, 3); break;
+    case 4: product_band(out, panel, matrix, p, m, 4); break;
+    case 5: product_band(out, panel, matrix, p, m, 5); break;
+    default: break;
+    }
+}
+
+/* Columns j to j + n of the triangular product, n <= 6, for two vectors of rows. */
+INLINE void triangular_tile(double *strip, double *norm, const double *lower, ptrdiff_t p,
+                            ptrdiff_t j, int n)
+{
+    vec sum[6][2] = {{{0}}};
+    const double *row = lower + j * p;
+    product_sums(sum, strip, row, p, j, n);
     strip += j * JK_STRIDE;
     UNROLL for (int k = 0; k < n; k++) {
         const vec a = load(strip + k * JK_STRIDE), b = load(strip + k * JK_STRIDE + JK_LANES);

@@ -6,5 +6,5 @@
 #include "products.h"
 
 const jk_vector JK_TABLE = {
-    JK_NAME, JK_LANES, pack, gram, triangular, combine, project, vector_exp, vector_log,
+    JK_NAME, JK_LANES, pack, gram, triangular, product, combine, project, vector_exp, vector_log,
 };

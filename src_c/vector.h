@@ -52,6 +52,10 @@ typedef struct {
     void (*triangular)(double *panel, double *norm, const double *lower, ptrdiff_t p,
                        ptrdiff_t m, jk_ahead *ahead);
 
+    /* out += matrix @ panel, for a row-major matrix of q x p and another panel `out`. */
+    void (*product)(double *out, const double *panel, const double *matrix, ptrdiff_t q,
+                    ptrdiff_t p, ptrdiff_t m);
+
     /* out[i] = base[i] + sum_j coefficient[j] panel[j][i]. out may be base. */
     void (*combine)(double *out, const double *base, const double *panel,
                     const double *coefficient, ptrdiff_t p, ptrdiff_t m, jk_ahead *ahead);

@@ -1,7 +1,7 @@
 """Loops that write something for every row. Matrices come out in Fortran order."""
 
 from libc.math cimport fabs
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from jkfast._kernels.loss cimport Derivatives, Loss, differentiate
 from jkfast._kernels.panel cimport Panel, Workspace
@@ -38,13 +38,15 @@ def multiply(Panel panel not None, const double[:, ::1] matrix not None):
         raise ValueError("the matrix does not match the panel's columns")
     result = np.empty((matrix.shape[0], panel.size))
     cdef double[:, ::1] out = result
-    cdef double[JK_PANEL] product
+    cdef ptrdiff_t q = matrix.shape[0]
+    cdef Workspace space = Workspace(q)
     with nogil:
-        while first < panel.size:
+        while first < panel.size and q:
             m = panel.load(first)
-            for j in range(matrix.shape[0]):
-                panel.vector.combine(product, panel.zeros, panel.x, &matrix[j, 0], panel.p, m, NULL)
-                put(out, j, first, product, m)
+            memset(space.data, 0, q * JK_STRIDE * sizeof(double))
+            panel.vector.product(space.data, panel.x, &matrix[0, 0], q, panel.p, m)
+            for j in range(q):
+                put(out, j, first, space.column(j), m)
             first += m
     return result.T
 

@@ -4,7 +4,7 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from jkfast._kernels.dense cimport dot, sherman_morrison, solve, woodbury
-from jkfast._kernels.panel cimport Panel
+from jkfast._kernels.panel cimport Panel, Workspace
 from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, clear_padding, symmetrize
 from jkfast._kernels.sums cimport add_segment
 from jkfast._kernels.terms cimport Terms
@@ -67,7 +67,10 @@ def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] bas
     cdef double[:, ::1] out = deviations
     cdef double[::1] copies = counts
     cdef unsigned char[::1] fragile = marks.view(np.uint8)
-    cdef double[JK_PANEL] length, direction
+    cdef ptrdiff_t q = basis.shape[0]
+    cdef Workspace space = Workspace(q)
+    cdef double[JK_PANEL] length
+    cdef double *direction
     cdef double *column
     with nogil:
         while first < n:
@@ -77,9 +80,10 @@ def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] bas
             else:
                 memcpy(length, terms.rho.first, m * sizeof(double))
             memcpy(&copies[first], panel.copies, m * sizeof(double))
-            for j in range(basis.shape[0]):
-                terms.vector.combine(direction, panel.zeros, terms.z, &basis[j, 0], terms.p, m,
-                                     NULL)
+            memset(space.data, 0, q * JK_STRIDE * sizeof(double))
+            terms.vector.product(space.data, terms.z, &basis[0, 0], q, terms.p, m)
+            for j in range(q):
+                direction = space.column(j)
                 column = &out[j, first]
                 for i in range(m):
                     column[i] = direction[i] * length[i]

@@ -27,6 +27,8 @@ cdef extern from "vector.h" nogil:
                      ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*triangular)(double *, double *, const double *,
                            ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
+        void (*product)(double *, const double *, const double *,
+                        ptrdiff_t, ptrdiff_t, ptrdiff_t) noexcept nogil
         void (*combine)(double *, const double *, const double *, const double *,
                         ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*project)(double *, const double *, const double *,

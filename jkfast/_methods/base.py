@@ -38,6 +38,11 @@ class Method(ABC, Generic[F]):
         self.load = Load(fit.width, len(fit.names))
 
     @classmethod
+    def prepared(cls, fit: F, units: Units, run: Runner) -> F:
+        """The fit, with whatever all passes share. It is made once, and kept with the result."""
+        return fit
+
+    @classmethod
     def center(cls, fit: F) -> FloatArray:
         """The estimate that the deviations are taken from."""
         return fit.estimate

@@ -1,9 +1,12 @@
-"""The full jackknife by real refits, started from the one-step values."""
+"""The full jackknife: against an expansion where its error is provably small, else by refits."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from jkfast._methods import expansion
+from jkfast._models.linear_fit import LinearFit
+from jkfast._rows.matrices import multiply
 from jkfast._methods.base import Method, Pending
 from jkfast._methods.block import Block
 from jkfast._methods.one_step import OneStep
@@ -23,10 +26,25 @@ class Refits(Method[EquationFit]):
         super().__init__(fit, units, run)
         self.one_step = OneStep(fit, units, run)
         self.load = self.one_step.load
+        if isinstance(fit, LinearFit) and fit.series:
+            self.load = expansion.cache_sized(self.load)
+
+    @classmethod
+    def prepared(cls, fit: EquationFit, units: Units, run: Runner) -> EquationFit:
+        if isinstance(fit, LinearFit):
+            return replace(fit, series=expansion.plan(fit, units, run))
+        return fit
 
     def block(self, batch: Batch) -> tuple[Block, BoolArray]:
-        block = Block.of(batch, self.one_step.moves(batch)[0], batch.counts())
-        return block, np.ones(batch.size, dtype=bool)
+        fit, (moves, fragile) = self.fit, self.one_step.moves(batch)
+        if not (
+            isinstance(fit, LinearFit) and fit.series and self.one_step.changes.is_local(batch)
+        ):
+            return Block.of(batch, moves, batch.counts()), np.ones(batch.size, dtype=bool)
+        moves, solved = expansion.solve(fit, fit.series, self.units, batch, moves, ~fragile)
+        deviations = multiply(moves, fit.basis)
+        deviations[~solved] = moves[~solved]
+        return Block.of(batch, deviations, batch.counts()), ~solved
 
     def resolve(self, pending: Pending) -> Block:
         block, p = pending.block, len(self.fit.names)

@@ -35,6 +35,7 @@ class Replicates:
     def compute(
         cls, kind: type[Method[Any]], fit: Fit, units: Units, run: Runner, drop: bool
     ) -> tuple["Replicates", Summary]:
+        fit = kind.prepared(fit, units, run)
         replicates = cls(kind, fit, units, run, drop, fit.rows.fingerprint())
         headline = replace(run, headline=True) if run.progress else run
         method, factors = kind(fit, units, headline), replicates._factors(None)

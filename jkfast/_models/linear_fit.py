@@ -15,6 +15,7 @@ from jkfast._models.design import Design
 from jkfast._models.least_squares import Triangle, by_householder
 from jkfast._models.losses import CUSP_REFUSAL, Loss, is_cusped
 from jkfast._models.refits import RELATIVE, refit_all
+from jkfast._models.series import Series
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.matrices import multiply
 from jkfast._rows.rows import Reweighted
@@ -56,6 +57,7 @@ class LinearFit(EquationFit):
     norms: FloatArray
     reach: float
     tied: bool = False
+    series: Series | None = None  # the summed score's expansion, once the full method has made it
 
     @classmethod
     def build(

@@ -15,7 +15,7 @@
 enum { MOST = 23, ROWS = 400 };
 
 static int failures;
-static double panel[MOST * JK_STRIDE], before[MOST * JK_STRIDE];
+static double panel[MOST * JK_STRIDE], before[MOST * JK_STRIDE], added[MOST * JK_STRIDE];
 
 static double draw(void) { return 2. * rand() / RAND_MAX - 1; }
 
@@ -69,6 +69,8 @@ static void check_products(const jk_vector *v, int p, int m)
     v->gram(weighted, panel, weight, p, m, &ahead);
     v->project(projected, panel, weight, p, m, NULL);
     v->combine(combined, weight, panel, lower, p, m, &ahead);
+    memcpy(added, panel, sizeof added);
+    v->product(added, panel, lower, p, p, m);
     v->triangular(panel, norm, lower, p, m, &ahead);
     for (int j = 0; j < p; j++) {
         double dot = 0;
@@ -87,7 +89,9 @@ static void check_products(const jk_vector *v, int p, int m)
     for (int i = 0; i < m; i++) {
         double sum = weight[i], squares = 0;
         for (int j = 0; j < p; j++) {
-            double z = 0;
+            double z = 0, full = before[j * JK_STRIDE + i];
+            for (int k = 0; k < p; k++) full += lower[j * p + k] * before[k * JK_STRIDE + i];
+            expect("product", added[j * JK_STRIDE + i], full, 1e-13);
             for (int k = 0; k <= j; k++) z += lower[j * p + k] * before[k * JK_STRIDE + i];
             expect("triangular", panel[j * JK_STRIDE + i], z, 1e-13);
             squares += z * z;

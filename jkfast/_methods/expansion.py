@@ -1,0 +1,183 @@
+"""Solving every replicate against one expansion of the summed score, in near-linear time.
+
+Each replicate solves s(δ) = ψᵤ(δ), and s is the same function for all. Write δ = δ₁ + e, with δ₁
+the one-step deviation. Then e is a fixed point of
+
+    e = -[s(δ) - δ] + [ψᵤ(δ) - ψᵤ - Ψᵤ δ₁]
+
+with the polynomial in the first bracket, and the unit's own rows, exactly, in the second. That map
+contracts by the unit's leverage plus the drift of Λ, which turns the last step and the
+polynomial's remainder into a bound on the error.
+"""
+
+import math
+
+import numpy as np
+
+from jkfast._kernels import by_row
+from jkfast._kernels.loss import Kind
+from jkfast._methods.one_step import OneStep
+from jkfast._models import series as expansions
+from jkfast._models.envelopes import POWER_MARGIN, clearance
+from jkfast._models.linear_fit import LinearFit, shape_of
+from jkfast._models.refits import RELATIVE
+from jkfast._models.series import Series
+from jkfast._rows.matrices import scatter, sum_runs
+from jkfast._rows.runner import Runner
+from jkfast._types import BoolArray, FloatArray, IntArray
+from jkfast._units.labels import spans
+from jkfast._units.units import Batch, Load, Units
+
+# A unit is solved if each parameter is within this share of its root mean square deviation.
+TOLERANCE = 1e-6
+LEAST_ROWS, LEAST_UNITS = 1000, 50
+MOST_COLUMNS = {3: 80, 4: 30}  # for each order; beyond them a tensor outgrows the caches
+# The sizes of the one-step deviations are counted in quarter octaves.
+SIZES = 2.0 ** (np.arange(-400, 400) / 4)
+
+
+def cache_sized(load: Load) -> Load:
+    """The iteration goes over a batch's arrays many times."""
+    return load._replace(row=8 * load.row, unit=8 * load.unit)
+
+
+def _length(moves: FloatArray) -> FloatArray:
+    return np.asarray(np.sqrt(np.einsum("uj,uj->u", moves, moves)))
+
+
+def plan(fit: LinearFit, units: Units, run: Runner) -> Series | None:
+    """The expansion that promises the least work, or None if refitting every unit does."""
+    p, n, (kind, _, scale) = len(fit.names), fit.n_obs, fit.loss
+    orders = [3] if kind == Kind.HUBER else [k for k, most in MOST_COLUMNS.items() if p <= most]
+    if n < LEAST_ROWS or units.count(n) < LEAST_UNITS or fit.tied or not orders:
+        return None
+    census, spread = _survey(fit, units, run)
+    errors = np.sqrt(np.einsum("ja,ab,jb->j", fit.basis, spread, fit.basis).clip(0))
+    tolerance = TOLERANCE * float((errors / np.linalg.norm(fit.basis, axis=1)).min())
+
+    # The radius leaves a few units to be refitted; fewer rows are then rough, and bounds tighter.
+    beyond = census[::-1].cumsum()[::-1] - census
+    radius = 1.25 * float(SIZES[np.argmax(beyond <= 2)])
+    typical = math.sqrt(p) / (fit.reach * scale)  # |z|, per unit of the predictor
+    if clearance(fit.loss, np.ones(1)) is not None and kind != Kind.GAMMA_INVERSE:
+        radius = min(radius, 2000 / (n * typical * (POWER_MARGIN if kind == Kind.POWER else 1)))
+    radius = min(radius, 0.5 / typical)
+
+    def cost(order: int | None) -> float:
+        """In multiplications for each row, with the remainder's bound guessed from typical rows."""
+        refit = p * p / 2 + 6 * p + 200
+        if order is None:
+            return float(census.sum()) * refit
+        bound = (
+            4 * typical ** (order - 1) * SIZES**order / math.factorial(order) * (kind != Kind.HUBER)
+        )
+        failing = census[(SIZES > radius) | (bound > np.maximum(tolerance, RELATIVE * SIZES))].sum()
+        terms = 0 if kind == Kind.HUBER else p * math.comb(p + order - 2, order - 1)
+        return float(failing * refit + (terms + 1000) * (1 + 2 * census.sum() / n))
+
+    order = min([None, *orders], key=cost)
+    if order is None:
+        return None
+    return expansions.expand(
+        fit.rows, lambda c: fit.terms(c, False), fit.loss, radius, tolerance, order, run
+    )
+
+
+def _survey(fit: LinearFit, units: Units, run: Runner) -> tuple[FloatArray, FloatArray]:
+    """How many one-step deviations have each size, and their mean square."""
+    one_step = OneStep(fit, units, run)
+
+    def task(batch: Batch) -> tuple[FloatArray, float, FloatArray]:
+        moves, counts = one_step.moves(batch)[0], batch.counts()
+        quarters = np.ceil(4 * np.log2(np.maximum(_length(moves), SIZES[0]))).astype(np.intp) + 400
+        census = np.bincount(
+            quarters.clip(0, len(SIZES) - 1), None if counts is None else counts > 0, len(SIZES)
+        )
+        count, mean, about_mean = scatter(moves, counts)
+        return 1.0 * census, count, about_mean + count * np.outer(mean, mean)
+
+    census, count, squares = units.reduce(task, run, cache_sized(one_step.load))
+    return census, squares / count
+
+
+def solve(
+    fit: LinearFit, series: Series, units: Units, batch: Batch, first: FloatArray, sound: BoolArray
+) -> tuple[FloatArray, BoolArray]:
+    """From one-step deviations to full ones, and which of those are proved to be within tolerance."""
+    terms, bounds = by_row.row_terms(fit.terms(batch.removed(), False), with_z=True), batch.bounds
+    boosts = np.ones(batch.size)
+    if units.strata and batch.stratum is not None:
+        boosts = units.strata.boosts(batch.stratum)
+    leverage = boosts * sum_runs(abs(terms[:, 2]) * terms[:, 3], bounds)
+    moves, solved, places, current = (
+        first,
+        np.zeros(batch.size, dtype=bool),
+        np.arange(batch.size),
+        first,
+    )
+
+    with np.errstate(all="ignore"):
+        for turn in range(12):
+            better = _own_terms(fit, terms, bounds, first, current)
+            if units.strata:
+                better *= boosts[:, None]
+            better -= series.remainders(current)
+            better += first
+            lengths, step = _length(current), _length(better - current)
+            rate = leverage + series.drift(1.25 * lengths)
+            missed = series.truncation(current, lengths)
+            if units.strata:
+                # The stratum's extra weight is in the one-step deviation, but not in the correction.
+                share = (boosts - 1) * (1 if shape_of(fit.loss) == "convex" else 2)
+                missed += share * (_length(better - first) + series.drift(lengths / 2) * lengths)
+            # Rough rows can spoil the rate's bound though not the rate. A step a thousand times
+            # smaller than needed then stands in for it.
+            gain = np.where(rate < 0.5, rate / (1 - rate), 1e3)
+            floor, allowed = (
+                missed * (1 + np.minimum(gain, 9)),
+                np.maximum(series.tolerance, RELATIVE * lengths),
+            )
+            hopeful = (
+                sound & (1.25 * lengths <= series.radius) & (step <= lengths / 5) & (leverage < 0.5)
+            )
+            done = hopeful & (floor + gain * step <= allowed)
+            if turn:
+                moves[places[hopeful]] = better[hopeful]
+            else:
+                moves = better
+                moves[~hopeful] = first[~hopeful]
+            solved[places[done]] = True
+            going = np.flatnonzero(hopeful & ~done & (floor < allowed))
+            if not len(going):
+                break
+            places, first, current = places[going], first[going], better[going]
+            sound, leverage, boosts = sound[going], leverage[going], boosts[going]
+            terms = np.asfortranarray(
+                terms[going if bounds is None else spans(bounds[going], bounds[going + 1])]
+            )
+            bounds = (
+                None if bounds is None else np.concatenate([[0], np.diff(bounds)[going].cumsum()])
+            )
+    return moves, solved
+
+
+def _own_terms(
+    fit: LinearFit,
+    terms: FloatArray,
+    bounds: IntArray | None,
+    first: FloatArray,
+    current: FloatArray,
+) -> FloatArray:
+    """ψᵤ(δ) - ψᵤ - Ψᵤ δ₁."""
+    (eta, score, second, _, y, weight), z = terms[:, :6].T, terms[:, 6:]
+
+    def along(moves: FloatArray) -> FloatArray:
+        each = moves if bounds is None else np.repeat(moves, np.diff(bounds), axis=0)
+        return np.asarray(np.einsum("ij,ij->i", z, each))
+
+    straight = along(first)
+    moved = by_row.loss_derivatives(
+        fit.loss, eta + (straight if current is first else along(current)), y
+    )[1]
+    change = np.where(weight != 0, weight * moved - score - second * straight, 0)
+    return sum_runs(z * change[:, None], bounds)
