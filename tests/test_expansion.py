@@ -45,7 +45,7 @@ def model_with(rng, name, trouble):
     return jk.GLM(X, y, family, link=link)
 
 
-def compare(model, most_refitted, **options):
+def compare(model, most_refitted, picks=100, **options):
     """The units with the largest deviations, and a sample of the others, are refitted for real."""
     result = jk.jackknife(model, method="full", **options)
     replicates = result._replicates
@@ -57,7 +57,7 @@ def compare(model, most_refitted, **options):
     )
     rms = np.sqrt(np.mean(deviations**2, axis=0))
     order = np.argsort(-abs(deviations / rms).max(axis=1))
-    chosen = np.unique(np.r_[order[:80], order[:: max(len(order) // 120, 1)]])
+    chosen = np.unique(np.r_[order[:picks], order[:: max(len(order) // picks, 1)]])
     fit, units = replicates.fit, replicates.units
     starts = np.linalg.solve(fit.basis, deviations[chosen].T).T * 0.99
     refits = fit.refit(lambda which: units.factors(numbers[chosen][which]), starts, replicates.run)
@@ -118,6 +118,12 @@ def test_against_the_independent_twin_with_weights(rng, name):
     oracle.assert_same_bits(jk.jackknife(model, method="full", workers=3), result)
 
 
+def test_with_very_many_rows_one_step_is_enough(monkeypatch, rng):
+    x = rng.standard_t(3, 4_000_000)
+    monkeypatch.setattr(expansion, "solve", lambda *_: pytest.fail("no iteration is needed"))
+    compare(jk.Location(x, scale=1), 0, picks=6)
+
+
 def test_equals_refitting_every_unit(monkeypatch, rng):
     model = catalogue.case("poisson", rng, 2500).model()
     expanded = jk.jackknife(model, method="full")
@@ -152,4 +158,4 @@ def test_the_envelopes_hold(kind, y):
     with mpmath.workdps(30):
         for points in (eta - reach, eta, eta + reach):
             exact = [list(mpmath.diffs(lambda t: LOSSES[kind](t, y), t, 5))[3:] for t in points]
-            assert (abs(np.array(exact, dtype=float)).T <= bounds * (1 + 1e-9) + 1e-20).all()
+            assert (bounds * (1 + 1e-9) + 1e-20 >= abs(np.array(exact, dtype=float)).T).all()

@@ -32,8 +32,10 @@ from jkfast._units.units import Batch, Load, Units
 TOLERANCE = 1e-6
 LEAST_ROWS, LEAST_UNITS = 1000, 50
 MOST_COLUMNS = {3: 80, 4: 30}  # for each order; beyond them a tensor outgrows the caches
-# The sizes of the one-step deviations are counted in quarter octaves.
-SIZES = 2.0 ** (np.arange(-400, 400) / 4)
+# One-step deviations are counted by the leading bits of their squared lengths, from 2⁻²⁰⁰ to 2²⁰⁰.
+# These are the upper edges of those classes, as lengths.
+SHIFT, LEAST = 51, 2 * (1023 - 200)
+SIZES = np.sqrt((np.arange(LEAST + 1, LEAST + 801, dtype=np.int64) << SHIFT).view(np.float64))
 
 
 def cache_sized(load: Load) -> Load:
@@ -55,9 +57,10 @@ def plan(fit: LinearFit, units: Units, run: Runner) -> Series | None:
     errors = np.sqrt(np.einsum("ja,ab,jb->j", fit.basis, spread, fit.basis).clip(0))
     tolerance = TOLERANCE * float((errors / np.linalg.norm(fit.basis, axis=1)).min())
 
-    # The radius leaves a few units to be refitted; fewer rows are then rough, and bounds tighter.
+    # Leaving a few extreme units to be refitted makes fewer rows rough, and the bounds tighter.
     beyond = census[::-1].cumsum()[::-1] - census
-    radius = 1.25 * float(SIZES[np.argmax(beyond <= 2)])
+    nearly_all, largest = (float(SIZES[np.argmax(beyond <= few)]) for few in (2, 0))
+    radius = 1.3 * (largest if largest <= 3 * nearly_all else nearly_all)
     typical = math.sqrt(p) / (fit.reach * scale)  # |z|, per unit of the predictor
     if clearance(fit.loss, np.ones(1)) is not None and kind != Kind.GAMMA_INVERSE:
         radius = min(radius, 2000 / (n * typical * (POWER_MARGIN if kind == Kind.POWER else 1)))
@@ -71,7 +74,7 @@ def plan(fit: LinearFit, units: Units, run: Runner) -> Series | None:
         bound = (
             4 * typical ** (order - 1) * SIZES**order / math.factorial(order) * (kind != Kind.HUBER)
         )
-        failing = census[(SIZES > radius) | (bound > np.maximum(tolerance, RELATIVE * SIZES))].sum()
+        failing = census[(radius < SIZES) | (bound > np.maximum(tolerance, RELATIVE * SIZES))].sum()
         terms = 0 if kind == Kind.HUBER else p * math.comb(p + order - 2, order - 1)
         return float(failing * refit + (terms + 1000) * (1 + 2 * census.sum() / n))
 
@@ -89,10 +92,9 @@ def _survey(fit: LinearFit, units: Units, run: Runner) -> tuple[FloatArray, Floa
 
     def task(batch: Batch) -> tuple[FloatArray, float, FloatArray]:
         moves, counts = one_step.moves(batch)[0], batch.counts()
-        quarters = np.ceil(4 * np.log2(np.maximum(_length(moves), SIZES[0]))).astype(np.intp) + 400
-        census = np.bincount(
-            quarters.clip(0, len(SIZES) - 1), None if counts is None else counts > 0, len(SIZES)
-        )
+        classes = np.einsum("uj,uj->u", moves, moves).view(np.int64) >> SHIFT
+        every = np.bincount(classes, None if counts is None else counts > 0, LEAST + len(SIZES))
+        census = np.add.reduceat(every, np.r_[0, LEAST + 1 : LEAST + len(SIZES)])
         count, mean, about_mean = scatter(moves, counts)
         return 1.0 * census, count, about_mean + count * np.outer(mean, mean)
 
@@ -100,10 +102,25 @@ def _survey(fit: LinearFit, units: Units, run: Runner) -> tuple[FloatArray, Floa
     return census, squares / count
 
 
+def settled(series: Series, batch: Batch, first: FloatArray) -> bool:
+    """Whether one step is within tolerance already, for a whole batch, as with very many rows."""
+    longest = math.sqrt(np.einsum("uj,uj->u", first, first).max())
+    most_rows = 1 if batch.bounds is None else int(np.diff(batch.bounds).max())
+    drift = float(series.drift(np.array(1.25 * longest)))
+    # Strata at most double a unit's weight, and the drift.
+    gain = 1 if batch.stratum is None else 2
+    left = 1 - gain * (most_rows * series.leverage + drift)
+    return (
+        1.25 * longest <= series.radius
+        and left > 0.5
+        and gain * drift * longest <= left * series.tolerance
+    )
+
+
 def solve(
     fit: LinearFit, series: Series, units: Units, batch: Batch, first: FloatArray, sound: BoolArray
 ) -> tuple[FloatArray, BoolArray]:
-    """From one-step deviations to full ones, and which of those are proved to be within tolerance."""
+    """From one-step deviations to full ones, and which are proved to be within tolerance."""
     terms, bounds = by_row.row_terms(fit.terms(batch.removed(), False), with_z=True), batch.bounds
     boosts = np.ones(batch.size)
     if units.strata and batch.stratum is not None:
@@ -127,7 +144,7 @@ def solve(
             rate = leverage + series.drift(1.25 * lengths)
             missed = series.truncation(current, lengths)
             if units.strata:
-                # The stratum's extra weight is in the one-step deviation, but not in the correction.
+                # The stratum's extra weight is in the one-step deviation, not in the correction.
                 share = (boosts - 1) * (1 if shape_of(fit.loss) == "convex" else 2)
                 missed += share * (_length(better - first) + series.drift(lengths / 2) * lengths)
             # Rough rows can spoil the rate's bound though not the rate. A step a thousand times

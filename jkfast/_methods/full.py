@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from jkfast._methods import expansion
-from jkfast._models.linear_fit import LinearFit
-from jkfast._rows.matrices import multiply
 from jkfast._methods.base import Method, Pending
 from jkfast._methods.block import Block
 from jkfast._methods.one_step import OneStep
 from jkfast._models.base import EquationFit, Refit
+from jkfast._models.linear_fit import LinearFit
+from jkfast._rows.matrices import multiply
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
 from jkfast._types import BoolArray, IntArray
@@ -41,6 +41,8 @@ class Refits(Method[EquationFit]):
             isinstance(fit, LinearFit) and fit.series and self.one_step.changes.is_local(batch)
         ):
             return Block.of(batch, moves, batch.counts()), np.ones(batch.size, dtype=bool)
+        if expansion.settled(fit.series, batch, moves):
+            return Block.of(batch, multiply(moves, fit.basis), batch.counts()), fragile
         moves, solved = expansion.solve(fit, fit.series, self.units, batch, moves, ~fragile)
         deviations = multiply(moves, fit.basis)
         deviations[~solved] = moves[~solved]

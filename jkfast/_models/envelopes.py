@@ -16,7 +16,9 @@ def clearance(loss: Loss, eta: FloatArray) -> FloatArray | None:
     """How far each predictor may move with the loss still smooth; None if it is so everywhere."""
     kind, tuning, scale = loss
     if kind in (Kind.HUBER, Kind.BISQUARE):
-        return abs(abs(eta) - tuning * scale)
+        room = abs(eta)
+        room -= tuning * scale
+        return np.abs(room, out=room)
     if kind == Kind.POWER:
         return abs(eta) / POWER_MARGIN
     return eta / 2 if kind == Kind.GAMMA_INVERSE else None

@@ -6,7 +6,7 @@ row's remainder. A row near a kink of the loss is "rough": it is kept, and evalu
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -30,8 +30,8 @@ MOST_ROUGH = 20_000
 class Series:
     """Valid for |δ| up to `radius`, and to ρ's derivative of the given order.
 
-    `bounds[k]` is Σ w max|ρ⁽ᵏ⁾| |z|ᵏ⁻² z zᵀ over the smooth rows, and `swing` bounds the change in Λ
-    from the rough ones.
+    `bounds[k]` is Σ w max|ρ⁽ᵏ⁾| |z|ᵏ⁻² z zᵀ over the smooth rows. `swing` bounds the change in
+    Λ from the rough ones.
     """
 
     loss: Loss
@@ -40,6 +40,7 @@ class Series:
     order: int
     bounds: dict[int, FloatArray]
     swing: float
+    leverage: float  # the largest of any row
     rough: FloatArray
     coefficients: tuple[FloatArray, FloatArray]
 
@@ -80,20 +81,30 @@ def expand(
     def task(chunk: Chunk) -> tuple[FloatArray, FloatArray, FloatArray, "_Rough"]:
         columns = by_row.row_terms(terms(chunk), with_z=True)
         (eta, first, second, norm, y, weight), z = columns[:, :6].T, columns[:, 6:]
-        length, room, p = np.sqrt(norm), clearance(loss, eta), z.shape[1]
-        rough = (
-            np.empty(0, np.intp)
-            if room is None
-            else np.flatnonzero((room <= length * radius) & (weight * norm > 0))
-        )
+        room, p, rough = clearance(loss, eta), z.shape[1], np.empty(0, np.intp)
+        if room is not None and len(z):
+            rough = np.flatnonzero(room <= radius * math.sqrt(norm.max()))
+            rough = rough[
+                (room[rough] <= radius * np.sqrt(norm[rough])) & (weight[rough] * norm[rough] > 0)
+            ]
         # Under Huber's loss a rough row adds nothing until it can reach its kink.
-        onset = room[rough] / length[rough] if flat and room is not None else np.zeros(len(rough))
+        onset = room[rough] / np.sqrt(norm[rough]) if flat and room is not None else 0.0 * rough
         own = weight[rough]
-        kept = np.column_stack(
-            [onset, eta[rough], y[rough], own, first[rough] / own, second[rough] / own, z[rough]]
+        parts = [
+            onset,
+            eta[rough],
+            y[rough],
+            own,
+            first[rough] / own,
+            second[rough] / own,
+            z[rough],
+        ]
+        found = _Rough(
+            [np.column_stack(parts)], len(rough), float(abs(second * norm).max(initial=0))
         )
         if flat:
-            return np.zeros((2, p, p)), np.zeros(0), np.zeros(0), _Rough([kept], len(kept))
+            return np.zeros((2, p, p)), np.zeros(0), np.zeros(0), found
+        length = np.sqrt(norm)
         weight[rough] = 0
 
         def weighted(values: FloatArray) -> FloatArray:
@@ -120,9 +131,9 @@ def expand(
             if order == 4:
                 step = 1e-4 * loss[2] if room is None else np.minimum(1e-4 * loss[2], room / 100)
                 fourth = tensor((third(eta + step) - third(eta - step)) / (2 * step), 4)
-            return np.array(bounds), tensor(third(eta), 3), fourth, _Rough([kept], len(kept))
+            return np.array(bounds), tensor(third(eta), 3), fourth, found
 
-    bounds, third, fourth, found = rows.reduce(task, run, 8 * (rows.width + 6))
+    bounds, third, fourth, found = rows.reduce(task, run, (2 if flat else 6) * (rows.width + 6))
     if found.count > MOST_ROUGH or not all(
         np.isfinite(part).all() for part in (bounds, third, fourth)
     ):
@@ -143,6 +154,7 @@ def expand(
         order,
         dict(zip(orders, bounds, strict=True)),
         swing,
+        found.leverage,
         rough,
         coefficients,
     )
@@ -150,20 +162,23 @@ def expand(
 
 @dataclass(eq=False)
 class _Rough:
-    """An accumulator of rough rows that stops keeping them once they are too many."""
+    """An accumulator of rough rows that stops keeping them once they are too many.
+
+    It also notes the largest leverage of any row.
+    """
 
     parts: list[FloatArray]
     count: int
+    leverage: float
 
     def __add__(self, other: "_Rough") -> "_Rough":
         count = self.count + other.count
-        return replace(
-            self, parts=self.parts + other.parts if count <= MOST_ROUGH else [], count=count
-        )
+        parts = self.parts + other.parts if count <= MOST_ROUGH else []
+        return _Rough(parts, count, max(self.leverage, other.leverage))
 
 
 def _coefficients(tensor: FloatArray) -> FloatArray:
-    """Each monomial's Taylor coefficient in each equation, in the order that the kernel reads them."""
+    """Each monomial's Taylor coefficient in each equation, in the kernel's order."""
     if not tensor.size:
         return tensor
     p, blocks = len(tensor), []
