@@ -13,6 +13,7 @@ FLAGS = [
     # These let loops with a choice or a square root vectorise. They change no result.
     "-fno-trapping-math",
     "-fno-math-errno",
+    "-falign-loops=32",
     "-fvisibility=hidden",
 ]
 # Unlike CFLAGS, these come last and so can override the above, as a sanitized build must.

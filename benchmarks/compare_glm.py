@@ -1,5 +1,7 @@
 """GLM and RLM: our fit with its jackknife, against the peers' fits alone."""
 
+from functools import partial
+
 import numpy as np
 import statsmodels.api as sm
 from glum import GeneralizedLinearRegressor
@@ -7,7 +9,18 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import jkfast as jk
 
-from timing import agree, best, glm_data, heading, peak_memory, report, report_memory, robust_data
+from timing import (
+    agree,
+    best,
+    best_of_each,
+    glm_data,
+    heading,
+    peak_memory,
+    report,
+    report_cost,
+    report_memory,
+    robust_data,
+)
 
 
 def ours(model, method="one-step", **options):
@@ -34,10 +47,10 @@ def peers(family, X, y):
 
 def against_fits(family, n, p, target):
     X, y = glm_data(family, n, p)
-    time, (estimate, _) = best(lambda: ours(jk.GLM(X, y, family)))
-    for name, fit in peers(family, X, y).items():
-        theirs, coefficients = best(fit)
-        np.testing.assert_allclose(estimate, coefficients, atol=2e-3)
+    fits, estimate = peers(family, X, y), ours(jk.GLM(X, y, family))[0]
+    time, *others = best_of_each(lambda: ours(jk.GLM(X, y, family)), *fits.values())
+    for (name, fit), theirs in zip(fits.items(), others, strict=True):
+        np.testing.assert_allclose(estimate, fit(), atol=2e-3)
         report(f"{family}, {n:,} × {p}", time, f"{name}'s fit", theirs, target)
 
 
@@ -63,6 +76,23 @@ def refits(n=5000, timed=200):
     report(f"full logit, {n:,} × 10", time, peer, theirs * n / timed, 100)
 
 
+def full_against_one_step():
+    def both(model):
+        return best_of_each(lambda: ours(model(), "full"), lambda: ours(model()))
+
+    for name, data, model in [
+        ("logit", lambda n: glm_data("binomial", n, 10), lambda X, y: jk.GLM(X, y, "binomial")),
+        ("Huber", lambda n: robust_data(n, 10), jk.RLM),
+    ]:
+        large, small = (partial(model, *data(n)) for n in (1_000_000, 100_000))
+        full, one_step = both(large)
+        report_cost(f"full {name}, 1,000,000 × 10", full, "one-step", one_step, 10)
+        report_cost(f"full {name}, 1,000,000 × 10", full, "100,000 × 10", both(small)[0], 12)
+    x = np.random.default_rng(0).standard_t(3, 10_000_000)
+    full, one_step = both(lambda: jk.Location(x))
+    report_cost("full Huber location, 10,000,000", full, "one-step", one_step, 3)
+
+
 def memory():
     for name, data, model, most in [
         ("logit", "glm_data('binomial', 10**7, 10)", "jk.GLM(X, y, 'binomial')", 50),
@@ -75,8 +105,9 @@ def memory():
 def run():
     heading("M-estimators: the fit and the one-step jackknife")
     for family in ("binomial", "poisson"):
-        against_fits(family, 4_000_000, 10, 6)
-        against_fits(family, 400_000, 100, 2)
-    huber(30)
+        against_fits(family, 4_000_000, 10, 12)
+        against_fits(family, 400_000, 100, 4)
+    huber(60)
     refits()
+    full_against_one_step()
     memory()

@@ -6,17 +6,19 @@ import pyfixest
 import statsmodels.api as sm
 
 import jkfast as jk
+from jkfast._kernels import simd
 
 from timing import (
     agree,
     best,
+    best_of_each,
     heading,
-    limit,
     linear_data,
     peak_memory,
     report,
     report_cost,
     report_memory,
+    with_limit,
 )
 
 
@@ -64,7 +66,35 @@ def against_peers(n, p):
             agree(errors, values)
             report(case, time, name, theirs, target)
         report_cost(case, time, "X.T @ X", best(lambda X=X: X.T @ X)[0])
-        report_cost(case, time, "the limit", limit(X, y), 3)
+
+
+def against_the_limit():
+    for n, p in [(13_000_000, 3), (4_000_000, 10), (1_300_000, 30), (400_000, 100), (130_000, 300)]:
+        C, y = linear_data(n, p)
+        for order in "CF":
+            X = np.asarray(C, order=order)
+            time, floor = with_limit(lambda X=X, y=y: ours(X, y), X, y)
+            report_cost(f"{n:,} × {p}, order {order}", time, "the limit", floor, 2)
+    X, y = linear_data(4_000_000, 10)
+    X[:, 1:] += 100
+    time, floor = with_limit(lambda: ours(X, y), X, y)
+    report_cost("4,000,000 × 10, off-centre", time, "the limit", floor)
+
+
+def threads_and_instruction_sets():
+    X, y = linear_data(400_000, 100)
+    two, one = best_of_each(lambda: ours(X, y, workers=2), lambda: ours(X, y, workers=1))
+    report("400,000 × 100, two threads", two, "one", one, 1.7)
+
+    def under(name):
+        simd.use(name)
+        return ours(X, y)
+
+    names, active = simd.supported(), simd.active()
+    times = best_of_each(*(lambda name=name: under(name) for name in names))
+    simd.use(active)
+    for name, time in zip(names[1:], times[1:], strict=True):
+        report(f"400,000 × 100, {name}", time, names[0], times[0])
 
 
 def small():
@@ -87,5 +117,7 @@ def run():
     heading("Least squares")
     against_peers(4_000_000, 10)
     against_peers(400_000, 100)
+    against_the_limit()
+    threads_and_instruction_sets()
     small()
     scaling()

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 import time
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -29,17 +28,11 @@ def best_of_each(*calls, rounds=3):
     return np.min(times, axis=0)
 
 
-@cache
-def dgemm_rate():
-    square = np.random.default_rng(0).random((2000, 2000))
-    return 2 * 2000**3 / best(lambda: square @ square)[0]
-
-
-def limit(X, y):
-    """Two threaded reads of the data, or 3np² flops at dgemm's rate, whichever takes longer."""
-    flat = X.ravel(order="K")
-    read = best(lambda: (flat @ flat, y @ y))[0]
-    return max(2 * read, 3 * X.shape[0] * X.shape[1] ** 2 / dgemm_rate())
+def with_limit(call, X, y):
+    """A call's time, and the larger of two threaded reads of the data and 3np² flops of dgemm."""
+    flat, square = X.ravel(order="K"), np.random.default_rng(0).random((2000, 2000))
+    time, read, dgemm = best_of_each(call, lambda: (flat @ flat, y @ y), lambda: square @ square)
+    return time, max(2 * read, 3 * X.shape[0] * X.shape[1] ** 2 / (2 * 2000**3) * dgemm)
 
 
 def regressors(n, p, seed=0):

@@ -209,7 +209,7 @@ cdef int row_deviations(ptrdiff_t n, ptrdiff_t p, const double *x, ptrdiff_t row
         if checked(r.first, m, 1) or checked(r.norm, m, 1):
             return JKFAST_NOT_FINITE
         memset(fragile, 0, JK_PANEL)
-        if sherman_morrison(r.vector, r.first, r.second, r.norm, m, r.length, fragile):
+        if sherman_morrison(r.vector, r.first, r.second, r.norm, m, r.length, r.along, fragile):
             status = JKFAST_SINGULAR_SAMPLE
         for j in range(p):
             r.vector.combine(r.along, r.zeros, r.z + j * JK_STRIDE, r.free + j * p + j, p - j, m,

@@ -54,9 +54,15 @@ static void gram(double *out, const double *panel, const double *weight, ptrdiff
         const double *own = panel + j * JK_STRIDE, *left = weight ? weighted : own;
         double *row = out + j * p;
         ptrdiff_t k = 0;
-        for (ptrdiff_t c = 0; weight && c < n * JK_STRIDE; c += JK_STRIDE)
-            for (ptrdiff_t i = 0; i < m; i += JK_LANES)
-                store(weighted + c + i, load(own + c + i) * load(weight + i));
+        for (ptrdiff_t i = 0; weight && i < m; i += 2 * JK_LANES) {
+            const vec a = load(weight + i), b = load(weight + i + JK_LANES);
+            UNROLL for (int c = 0; c < 4; c++) {
+                if (c == n) break;
+                store(weighted + c * JK_STRIDE + i, a * load(own + c * JK_STRIDE + i));
+                store(weighted + c * JK_STRIDE + i + JK_LANES,
+                      b * load(own + c * JK_STRIDE + i + JK_LANES));
+            }
+        }
         for (; j - k >= 3 && j - k != 4; k += 3)
             gram_tile(row + k, p, left, panel + k * JK_STRIDE, m, 3, ahead);
         for (; j - k >= 2; k += 2)

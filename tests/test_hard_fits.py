@@ -221,3 +221,14 @@ def test_bad_input(message):
 def test_a_point_without_curvature():
     with pytest.raises(ValueError, match="no positive curvature at the point given as at="):
         jk.jackknife(jk.Location(x, scale=1), at=[100])
+
+
+@given(
+    st.integers(0, 10_000), st.integers(10, 200), st.sampled_from(["logit", "probit", "cloglog"])
+)
+def test_separation_is_never_taken_for_convergence(seed, n, link):
+    X = np.random.default_rng(seed).standard_normal((n, 3))
+    with pytest.raises(jk.ConvergenceError):
+        jk.jackknife(
+            jk.GLM(X, X[:, 0] > X[:, 1] / 2, "binomial", link=link, intercept=True), method="linear"
+        )

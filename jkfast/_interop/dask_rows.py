@@ -15,7 +15,14 @@ from jkfast._errors import require
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import Column, read_fields
 from jkfast._rows.field import library, pandas_index
-from jkfast._rows.pieces import HEAD_ROWS, Pieces, excerpt, from_excerpts, scattered_rows
+from jkfast._rows.pieces import (
+    HEAD_ROWS,
+    SAMPLE_NUMBERS,
+    Pieces,
+    excerpt,
+    from_excerpts,
+    scattered_rows,
+)
 from jkfast._rows.runner import Runner, add
 from jkfast._rows.table import Table
 from jkfast._types import AnyArray, Data, IntArray
@@ -174,7 +181,7 @@ class DaskRows(Pieces):
     def sample(self, count: int) -> Chunk:
         if count <= HEAD_ROWS and self.head.size >= min(count, self.size):
             return self.head.sample(count)
-        gap = max(self.size // count, 1)
+        gap = max(self.size // min(count, SAMPLE_NUMBERS // self.width), 1)
         if gap not in self.samples:
             self.samples[gap] = self._excerpts(
                 lambda t: scattered_rows(t.offset, t.size, gap), None

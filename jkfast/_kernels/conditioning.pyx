@@ -28,7 +28,8 @@ def choose_shift(Panel panel not None, ptrdiff_t anchor=-1):
     constant column unless another is given.
     """
     cdef ptrdiff_t i, j, m, first = 0, count = 0, p = panel.p
-    cdef double poison, unit
+    cdef double poison, spread, unit
+    cdef bint off_center = False
     cdef double[:, ::1] sample = np.empty((p + 1, SAMPLE))
     result = np.zeros(p + 1)
     cdef double[::1] shift = result
@@ -47,7 +48,11 @@ def choose_shift(Panel panel not None, ptrdiff_t anchor=-1):
     for j in range(p if count else 0):
         if sample[j, 0] == sample[j, count - 1] and fabs(sample[j, 0]) > 1e-70:
             constants[j] = sample[j, 0]
-    if constants:
+    for j in range(p + 1 if count else 0):
+        spread = sample[j, count - 1 - count // 8] - sample[j, count // 8]
+        off_center |= j not in constants and fabs(sample[j, count // 2]) > spread
+    # Columns that lie about zero need no shift, and the anchor then need not be read.
+    if constants and (off_center or len(constants) > 1):
         anchor = anchor if anchor in constants else min(constants)
         unit = constants[anchor]
         for j in range(p + 1):

@@ -12,7 +12,7 @@ cdef extern from *:
 
 cdef bint solve(double *matrix, double *vector, double *probe, ptrdiff_t n) noexcept nogil
 cdef ptrdiff_t sherman_morrison(const jk_vector *vector, const double *score, const double *second,
-                                const double *norm, ptrdiff_t m, double *length,
+                                const double *norm, ptrdiff_t m, double *length, double *square,
                                 unsigned char *fragile) noexcept nogil
 cdef bint woodbury(double *deviation, const double *rows, const double *solved,
                    const double *sign, ptrdiff_t m, ptrdiff_t p, double *work) noexcept nogil

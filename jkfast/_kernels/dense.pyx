@@ -3,15 +3,13 @@
 from libc.math cimport fabs
 from libc.string cimport memset
 
-from jkfast._kernels.simd cimport JK_PANEL, clear_padding
-
 import numpy as np
 
 
 cdef extern from *:
     """
-    JK_WIDE static void jk_wide_divide(const double *, const double *, const double *, ptrdiff_t,
-                                       double *, double *);
+    JK_WIDE static int jk_wide_divide(const double *, const double *, const double *, ptrdiff_t,
+                                      double *, double *);
     """
 
 THRESHOLD = FRAGILE
@@ -77,45 +75,44 @@ cdef bint woodbury(double *deviation, const double *rows, const double *solved,
     return True
 
 
-cdef void divide(const double *score, const double *second, const double *norm, ptrdiff_t m,
-                 double *length, double *inverse) noexcept nogil:
+cdef bint divide(const double *score, const double *second, const double *norm, ptrdiff_t m,
+                 double *length, double *square) noexcept nogil:
+    """Whether any row is fragile. There are no branches, so the loop vectorises."""
     cdef ptrdiff_t i
+    cdef long long marks = 0
+    cdef double left
     for i in range(m):
-        inverse[i] = 1 / (1 - second[i] * norm[i])
-        length[i] = score[i] * inverse[i]
+        left = 1 - second[i] * norm[i]
+        length[i] = score[i] / left
+        square[i] = length[i] * length[i]
+        marks |= -1 if fabs(left) < FRAGILE else 0
+    return marks != 0
 
 
-cdef void wide_divide "jk_wide_divide"(const double *score, const double *second,
+cdef bint wide_divide "jk_wide_divide"(const double *score, const double *second,
                                        const double *norm, ptrdiff_t m, double *length,
-                                       double *inverse) noexcept nogil:
-    divide(score, second, norm, m, length, inverse)
+                                       double *square) noexcept nogil:
+    return divide(score, second, norm, m, length, square)
 
 
 cdef ptrdiff_t sherman_morrison(const jk_vector *vector, const double *score, const double *second,
-                                const double *norm, ptrdiff_t m, double *length,
+                                const double *norm, ptrdiff_t m, double *length, double *square,
                                 unsigned char *fragile) noexcept nogil:
     """length[i] = ρ′ᵢ / (1 - hᵢ) for a panel's rows, so that row i's deviation is length[i] zᵢ.
 
-    This is Miller's (1974) Lemma 3.2, with the hat value hᵢ = ρ″ᵢ |zᵢ|². Fragile rows get zero
-    and a mark. Returns their number.
+    This is Miller's (1974) Lemma 3.2, with the hat value hᵢ = ρ″ᵢ |zᵢ|². `square` gets each
+    length's square. Fragile rows get zero and a mark. Returns their number.
     """
     cdef ptrdiff_t i, marked = 0
-    cdef double[JK_PANEL] inverse
-    cdef double squares = 0
-    if m <= 0:
-        return 0
+    cdef bint any_fragile
     if vector.lanes >= 4:
-        wide_divide(score, second, norm, m, length, inverse)
+        any_fragile = wide_divide(score, second, norm, m, length, square)
     else:
-        divide(score, second, norm, m, length, inverse)
-    clear_padding(inverse, m)
-    # One sum screens the panel, which keeps the loop above free of branches.
-    vector.project(&squares, inverse, inverse, 1, m, NULL)
-    if not squares * FRAGILE * FRAGILE <= 1:
-        for i in range(m):
-            if not fabs(inverse[i]) * FRAGILE <= 1:
-                length[i], fragile[i] = 0, True
-                marked += 1
+        any_fragile = divide(score, second, norm, m, length, square)
+    for i in range(m if any_fragile else 0):
+        if fabs(1 - second[i] * norm[i]) < FRAGILE:
+            length[i], square[i], fragile[i] = 0, 0, True
+            marked += 1
     return marked
 
 

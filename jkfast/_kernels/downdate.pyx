@@ -12,10 +12,12 @@ from jkfast._kernels.terms cimport Terms
 import numpy as np
 
 
-cdef inline ptrdiff_t downdate_rows(Terms terms, ptrdiff_t m, double *length,
-                                    unsigned char *fragile) noexcept nogil:
-    return sherman_morrison(terms.vector, terms.rho.first, terms.rho.second, terms.norm, m, length,
-                            fragile)
+cdef inline ptrdiff_t lengths(Terms terms, bint downdate, ptrdiff_t m, double *length,
+                              double *square, unsigned char *fragile) noexcept nogil:
+    """What multiplies each z to give its deviation, its square, and the number of fragile rows."""
+    return sherman_morrison(terms.vector, terms.rho.first,
+                            terms.rho.second if downdate else terms.panel.zeros, terms.norm, m,
+                            length, square, fragile)
 
 
 def row_moments(Terms terms not None, bint downdate):
@@ -26,17 +28,15 @@ def row_moments(Terms terms not None, bint downdate):
     total_array, square_array = np.zeros(p), np.zeros((p, p))
     cdef double[::1] total = total_array
     cdef double[:, ::1] square = square_array
-    cdef double[JK_PANEL] length, factor
+    cdef double *length = terms.spare
+    cdef double *factor = terms.scratch
     cdef unsigned char[JK_PANEL] marks
     fragile = []
     memset(marks, 0, JK_PANEL)
     with nogil:
         while first < terms.size:
             m = terms.expand(first, panel.weight)
-            if downdate:
-                marked = downdate_rows(terms, m, length, marks)
-            else:
-                memcpy(length, terms.rho.first, m * sizeof(double))
+            marked = lengths(terms, downdate, m, length, factor, marks)
             count += panel.total_of(panel.copies, m) if panel.weighted else m
             if marked:
                 with gil:
@@ -45,13 +45,13 @@ def row_moments(Terms terms not None, bint downdate):
                             fragile.append(first + i)
                             count -= panel.copies[i]
                             marks[i] = False
-            for i in range(m):
-                factor[i] = length[i] * panel.copies[i]
-                length[i] *= factor[i]
+            for i in range(m if panel.weighted else 0):
+                length[i] *= panel.copies[i]
+                factor[i] *= panel.copies[i]
             clear_padding(factor, m)
             clear_padding(length, m)
-            terms.vector.project(&total[0], terms.z, factor, p, m, NULL)
-            panel.gram(&square[0, 0], terms.z, length, p, m)
+            terms.vector.project(&total[0], terms.z, length, p, m, NULL)
+            panel.gram(&square[0, 0], terms.z, factor, p, m)
             first += m
         symmetrize(&square[0, 0], p)
     return count, total_array, square_array, fragile
@@ -75,10 +75,7 @@ def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] bas
     with nogil:
         while first < n:
             m = terms.expand(first, panel.weight)
-            if downdate:
-                downdate_rows(terms, m, length, &fragile[first])
-            else:
-                memcpy(length, terms.rho.first, m * sizeof(double))
+            lengths(terms, downdate, m, length, terms.scratch, &fragile[first])
             memcpy(&copies[first], panel.copies, m * sizeof(double))
             memset(space.data, 0, q * JK_STRIDE * sizeof(double))
             terms.vector.product(space.data, terms.z, &basis[0, 0], q, terms.p, m)

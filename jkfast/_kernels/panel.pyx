@@ -51,10 +51,11 @@ cdef class Panel:
         if self.blocks == NULL:
             raise MemoryError()
         self.n_blocks, self.p = len(x), intercept
+        shifted = shift is not None and any(shift.tolist())
         for i in range(self.n_blocks):
             block = self.blocks + i
             self.describe(block, x[i])
-            if self.p <= anchor < self.p + block.columns:
+            if shifted and self.p <= anchor < self.p + block.columns:
                 self.anchor_block = block[0]
                 self.anchor_block.data += (anchor - self.p) * block.column_stride
                 self.anchor_block.columns = 1

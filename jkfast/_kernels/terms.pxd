@@ -9,7 +9,8 @@ cdef class Terms:
     cdef const jk_vector *vector
     cdef Loss loss
     cdef Workspace space
-    cdef const double[::1] origin, step
+    cdef double *origin
+    cdef const double[::1] step
     cdef const double[:, ::1] whitener
     cdef jk_ahead *ahead  # set by loops that have no larger product to prefetch in
     cdef bint whitened, stepped
@@ -19,6 +20,7 @@ cdef class Terms:
     cdef double *norm  # of z, squared
     cdef double *eta
     cdef double *scratch
+    cdef double *spare  # for a loop that does not want the third derivative
     cdef Derivatives rho
 
     cdef void want(self, bint value, bint third) noexcept nogil

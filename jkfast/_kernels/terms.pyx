@@ -4,7 +4,7 @@ cimport cython
 from libc.string cimport memcpy
 
 from jkfast._kernels.loss cimport POWER, SQUARED, differentiate
-from jkfast._kernels.simd cimport JK_PANEL, clear_padding
+from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, clear_padding
 
 
 cdef inline void multiply(double *values, const double *weight, ptrdiff_t m) noexcept nogil:
@@ -30,7 +30,7 @@ cdef class Terms:
                   const double[:, ::1] whitener=None, const double[::1] step=None):
         self.panel, self.size, self.p, self.vector = panel, panel.size, panel.p, panel.vector
         self.loss.kind, self.loss.tuning, self.loss.scale = loss
-        self.origin, self.whitener, self.step = origin, whitener, step
+        self.whitener, self.step = whitener, step
         self.whitened, self.stepped = whitener is not None, step is not None
         if (
             origin.shape[0] != self.p
@@ -38,9 +38,13 @@ cdef class Terms:
             or (self.whitened and not whitener.shape[0] == whitener.shape[1] == self.p)
         ):
             raise ValueError("the coefficients do not match the panel's columns")
-        self.space = Workspace(7)
+        self.space = Workspace(8 + self.p // JK_STRIDE)
+        self.origin = self.space.column(7)
+        memcpy(self.origin, &origin[0], self.p * sizeof(double))
+        self.origin[self.p] = -1
         self.z, self.norm, self.eta = panel.x, self.space.column(0), self.space.column(1)
         self.scratch = self.rho.scratch = self.space.column(2)
+        self.spare = self.space.column(6)
         self.rho.first, self.rho.second = self.space.column(3), self.space.column(4)
         memcpy(self.rho.second, panel.ones, JK_PANEL * sizeof(double))
 
@@ -50,16 +54,11 @@ cdef class Terms:
 
     cdef ptrdiff_t place(self, ptrdiff_t first) noexcept nogil:
         """Load a panel, compute its predictor and its z, and return its number of rows."""
-        cdef ptrdiff_t i, m = self.panel.load(first)
-        cdef double *eta = self.eta
-        cdef const double *base = self.panel.offset
-        cdef const double *y = self.panel.y
-        if self.loss.kind <= POWER:
-            for i in range(m):
-                eta[i] = base[i] - y[i]
-            base = eta
-        self.vector.combine(eta, base, self.z, &self.origin[0], self.p, m, self.ahead)
-        clear_padding(eta, m)
+        cdef ptrdiff_t m = self.panel.load(first)
+        # y follows x in the panel, and has the coefficient -1 under a loss of the residual.
+        self.vector.combine(self.eta, self.panel.offset, self.z, self.origin,
+                            self.p + (self.loss.kind <= POWER), m, self.ahead)
+        clear_padding(self.eta, m)
         if self.whitened:
             self.vector.triangular(self.z, self.norm, &self.whitener[0, 0], self.p, m,
                                    &self.panel.ahead)
@@ -67,6 +66,7 @@ cdef class Terms:
 
     cdef void evaluate(self, const double *eta, const double *weight, ptrdiff_t m) noexcept nogil:
         """Fill `rho` at the predictor `eta`, times `weight` unless that is NULL."""
+        self.rho.first = self.space.column(3)
         differentiate(&self.loss, self.vector, eta, self.panel.y, m, &self.rho)
         multiply(self.rho.value, weight, m)
         multiply(self.rho.first, weight, m)
@@ -76,16 +76,16 @@ cdef class Terms:
     cdef ptrdiff_t expand(self, ptrdiff_t first, const double *weight) noexcept nogil:
         """Place a panel and evaluate it. `weight` is the panel's `weight` or its `total`."""
         cdef ptrdiff_t i, m = self.place(first)
-        cdef double *score = self.rho.first
         cdef const double *second = self.rho.second
         cdef double *along = self.scratch
         if self.panel.weighted:
             self.evaluate(self.eta, weight, m)
-        elif self.loss.kind == SQUARED:
+        elif self.loss.kind == SQUARED and not self.stepped:
             # Ordinary least squares: ρ′ is the predictor, and ρ″ stays one.
-            memcpy(score, self.eta, JK_PANEL * sizeof(double))
+            self.rho.first = self.eta
         else:
             self.evaluate(self.eta, NULL, m)
+        cdef double *score = self.rho.first
         if self.stepped:
             self.vector.combine(along, self.panel.zeros, self.z, &self.step[0], self.p, m, NULL)
             for i in range(m):

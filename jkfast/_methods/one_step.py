@@ -10,7 +10,7 @@ from jkfast._methods.block import Block
 from jkfast._methods.moments import Tally, cancelled
 from jkfast._models.base import Cause, EquationFit, Refit
 from jkfast._models.linear_fit import LinearFit, denoised
-from jkfast._rows.matrices import multiply
+from jkfast._rows.matrices import congruent, multiply
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.units import Batch, Load, Summand, Units
@@ -89,7 +89,7 @@ class OneStep(Method[EquationFit]):
         if not self.by_row:
             return tally
         basis = self.fit.basis
-        scatter = basis.dot(tally.scatter).dot(basis.T)
+        scatter = congruent(basis, tally.scatter)
         # A parameter far steadier than the others is lost when their shares of it cancel.
         if cancelled(scatter, basis, tally.scatter):
             return None

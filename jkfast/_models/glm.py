@@ -13,7 +13,7 @@ from jkfast._models.linear_fit import LinearFit
 from jkfast._models.linear_solver import LinearSolver
 from jkfast._models.regression import Regression
 from jkfast._rows.field import Bounds
-from jkfast._rows.matrices import multiply
+from jkfast._rows.matrices import inverse_cholesky, multiply, scatter
 from jkfast._rows.runner import Runner
 from jkfast._rows.stream import Chunks, ChunkSource
 from jkfast._types import Data, FloatArray, NanPolicy
@@ -199,5 +199,8 @@ def _start(kind: Kind, solver: LinearSolver) -> tuple[FloatArray, float]:
         level = np.log((mean or 0.5 / len(y)) / exposure) - top
     # The regression of that level on the columns. The ridge serves those that the sample lacks.
     z = multiply(x, solver.whitener)
-    gram = (z.T * weight) @ z + 1e-6 / solver.weight * np.eye(p)
-    return np.linalg.solve(gram, level * weight @ z) @ solver.whitener, unit
+    _, center, spread = scatter(z, weight)
+    lower = inverse_cholesky(spread + np.outer(center, center) + 1e-6 / solver.weight * np.eye(p))
+    return np.zeros(p) if lower is None else level * (
+        lower @ center
+    ) @ lower @ solver.whitener, unit

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import lapack
 
 from jkfast._errors import RankDeficientError, named
 from jkfast._kernels import by_row, conditioning, sums
@@ -18,6 +17,7 @@ from jkfast._kernels.loss import Kind
 from jkfast._kernels.terms import Terms
 from jkfast._models.design import Design
 from jkfast._rows.chunk import Chunk
+from jkfast._rows.matrices import inverse_cholesky, product
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray, FloatArray
 
@@ -46,15 +46,6 @@ class LeastSquares:
     null: FloatArray
     residual_squares: float
     inflation: float = np.inf
-
-
-def inverse_cholesky(gram: FloatArray) -> FloatArray | None:
-    """The lower triangular T for which T @ gram @ T.T is the identity, if there is one."""
-    upper, failed = lapack.dpotrf(gram)
-    if failed:
-        return None
-    inverse: FloatArray = lapack.dtrtri(upper, 0, 0, 1)[0].T
-    return inverse
 
 
 class Totals(NamedTuple):
@@ -117,7 +108,7 @@ def _refined(design: Design, rough: LeastSquares, run: Runner) -> LeastSquares:
     correction = inverse_cholesky(gram[:p, :p])
     if correction is None:
         raise _collinear(design, by_householder(design, run))
-    whitener, excess = correction @ rough.whitener, correction @ gram[:p, p]
+    whitener, excess = product(correction, rough.whitener), correction @ gram[:p, p]
     coefficients = rough.coefficients - excess @ whitener
     squares = max(gram[p, p] - excess @ excess, 0.0)
     return replace(rough, whitener=whitener, coefficients=coefficients, residual_squares=squares)

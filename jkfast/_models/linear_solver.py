@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,11 @@ from jkfast._models.least_squares import (
     ONE_PASS_INFLATION,
     LeastSquares,
     fit_least_squares,
-    inverse_cholesky,
 )
 from jkfast._models.linear_fit import LinearFit, denoised, is_residual, shape_of
 from jkfast._models.losses import Loss
 from jkfast._rows.chunk import Chunk
+from jkfast._rows.matrices import congruent, inverse_cholesky, product
 from jkfast._rows.rows import Selection
 from jkfast._rows.runner import Runner
 from jkfast._types import EPSILON, FloatArray, IntArray
@@ -29,13 +30,12 @@ from jkfast._types import EPSILON, FloatArray, IntArray
 # square. That step is still taken, and carried into every leave-out formula; Λ is out of date by
 # about this share.
 TOLERANCE = 5e-11
-# With more columns than this, a pass with the Hessian costs several without it.
-FEW_COLUMNS = 20
 
 
-def _sample(design: Design) -> Selection | None:
+def _sample(design: Design, share: int) -> Selection | None:
+    """One row in every `share`, within bounds; None unless that is far fewer than all."""
     size = design.rows.size or 0
-    count = min(max(size // 32, 60 * design.p), 2**17 + 60 * design.p)
+    count = max(min(size // share, 2**22 // share), 60 * design.p, 2000)
     return Selection(design.rows.sample(count)) if size >= max(4 * count, 50_000) else None
 
 
@@ -48,6 +48,13 @@ class Point:
     step: FloatArray
     converged: bool = True
     flat: FloatArray | None = None
+
+
+class Guide(NamedTuple):
+    """What samples have found: a small one that stands in for all the rows, and a rough Hessian."""
+
+    pilot: "LinearSolver"
+    hessian: FloatArray
 
 
 @dataclass(eq=False)
@@ -76,7 +83,7 @@ class LinearSolver:
     @classmethod
     def for_likelihood(cls, design: Design, run: Runner) -> "LinearSolver":
         """Without a pass of its own, if a sample shows that the design is well conditioned."""
-        sample, size = _sample(design), design.rows.size
+        sample, size = _sample(design, 128), design.rows.size
         if sample and size:
             # Whatever is wrong with the sample, the pass below says of the whole, or it is not so.
             with contextlib.suppress(ValueError):
@@ -93,9 +100,9 @@ class LinearSolver:
     def explicit(self) -> bool:
         return self.inflation > ONE_PASS_INFLATION
 
-    def pilot(self) -> "LinearSolver | None":
+    def pilot(self, share: int) -> "LinearSolver | None":
         """The solver for a sample, if the data are so large that its fit is a cheap start."""
-        sample = _sample(self.design)
+        sample = _sample(self.design, share)
         weight = float(sample.chunk.totals().sum()) if sample else 0
         if not (sample and weight > 0):
             return None
@@ -132,17 +139,27 @@ class LinearSolver:
                 self.n_obs, self.checked = round(count), True
             if not explicit:
                 scores = scores @ whitener.T
-                hessians = whitener @ hessians @ whitener.T if hessian else hessians
+                hessians = congruent(whitener, hessians[0])[None] if hessian else hessians
         return newton.Evaluation(values, scores, hessians)
+
+    def bend(self, loss: Loss, coefficients: FloatArray, step: FloatArray) -> FloatArray:
+        """The score's quadratic term along a working step."""
+
+        def task(chunk: Chunk) -> FloatArray:
+            terms = Terms(self.design.panel(chunk), loss, coefficients, self.whitener)
+            return sums.sums_at(terms, np.outer([-1, 0, 1], step), None, False, False)[1]
+
+        behind, here, ahead = self.design.rows.reduce(task, self.run, self.design.width)
+        return np.asarray((behind + ahead) / 2 - here)
 
     def rounding(self, coefficients: FloatArray) -> float:
         """The rounding error of the predictor, in root mean square."""
         return EPSILON * float(abs(coefficients) @ self.norms) / math.sqrt(self.weight)
 
     def minimize(
-        self, loss: Loss, start: FloatArray, tolerance: float = 0, hessian: FloatArray | None = None
+        self, loss: Loss, start: FloatArray, tolerance: float = 0, guide: "Guide | None" = None
     ) -> Point:
-        """With a rough Hessian, the start is taken to be near, and safeguards wait until needed."""
+        """With a guide, the start is taken to be near, and safeguards wait until needed."""
 
         def evaluate(_: IntArray, points: FloatArray, need: newton.Need) -> newton.Evaluation:
             at = start + points[0] @ self.whitener
@@ -161,8 +178,13 @@ class LinearSolver:
             reference=1.0 if is_residual(loss) else None,
         )
         found = None
-        if hessian is not None:
-            found = newton.hasten(problems, hessian, self.design.p > FEW_COLUMNS)
+        if guide:
+
+            def bend(point: FloatArray, step: FloatArray) -> FloatArray:
+                share = math.sqrt(guide.pilot.weight / self.weight)
+                return guide.pilot.bend(loss, start + point @ self.whitener, step * share) / share
+
+            found = newton.hasten(problems, guide.hessian, 1 + self.design.p / 60, bend)
         if not (found and found.converged[0]):
             found = newton.solve(problems, np.zeros((1, self.design.p)))
         coefficients = start + found.points[0] @ self.whitener
@@ -174,16 +196,20 @@ class LinearSolver:
         return point.coefficients + point.step @ self.whitener
 
     def minimize_from_pilot(self, loss: Loss, start: FloatArray) -> Point:
-        pilot = self.pilot()
-        point = pilot and pilot.minimize(loss, start, 3e-2)
-        if not (pilot and point and point.converged):
-            return self.minimize(loss, start)
-        if point.flat is None:
-            return self.minimize(loss, pilot.stepped(point), 0, point.hessian)
-        # The sample is separated in these directions, or says nothing of them.
-        move = np.linalg.solve(pilot.whitener.T, pilot.stepped(point) - start)
-        move -= point.flat @ (move @ point.flat)
-        return self.minimize(loss, start + move @ pilot.whitener)
+        """A small sample comes near, a larger one takes a step, and all the rows finish."""
+        guide: Guide | None = None
+        for share, tolerance in ((128, 0.03), (16, 0.3)):
+            pilot = self.pilot(share)
+            point = pilot.minimize(loss, start, tolerance) if pilot else None
+            if not (pilot and point and point.converged):
+                continue
+            start, before = pilot.stepped(point), start
+            guide = Guide(guide.pilot if guide else pilot, point.hessian)
+            if point.flat is not None:
+                # The sample is separated in these directions, or says nothing of them.
+                move = np.linalg.solve(pilot.whitener.T, start - before)
+                start, guide = start - (point.flat @ (move @ point.flat)) @ pilot.whitener, None
+        return self.minimize(loss, start, 0, guide)
 
     def fit(self, title: str, loss: Loss, point: Point) -> LinearFit:
         """The fit at a minimum that has been found."""
@@ -244,12 +270,18 @@ class LinearSolver:
 
     def _sharper(self, point: Point) -> "LinearSolver | None":
         """A solver whitened by this Hessian, if the sums that gave it kept too few digits."""
-        values = np.linalg.eigvalsh(point.hessian)
-        correction = inverse_cholesky(point.hessian / values.mean()) if values[0] > 0 else None
-        spread = (1 if self.explicit else self.inflation) * values[-1]
-        if correction is None or spread <= 10 * ONE_PASS_INFLATION * values[0]:
+        hessian = point.hessian / (np.trace(point.hessian) / self.design.p)
+        correction = inverse_cholesky(hessian)
+        if correction is None:
             return None
-        return replace(self, whitener=correction @ self.whitener, inflation=math.inf)
+        # At least the Hessian's condition number.
+        spread = (
+            abs(hessian).sum(axis=0).max()
+            * abs(product(correction.T, correction)).sum(axis=0).max()
+        )
+        if (1 if self.explicit else self.inflation) * spread <= 10 * ONE_PASS_INFLATION:
+            return None
+        return replace(self, whitener=product(correction, self.whitener), inflation=math.inf)
 
     def _finish(self, title: str, loss: Loss, point: Point) -> LinearFit | None:
         correction = inverse_cholesky(point.hessian)
@@ -264,8 +296,8 @@ class LinearSolver:
             self.n_obs,
             loss,
             point.coefficients,
-            correction @ self.whitener,
-            correction @ point.hessian @ point.step,
+            product(correction, self.whitener),
+            correction @ (point.hessian @ point.step),
             self.norms,
             reach,
         )

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jkfast._kernels import dense
+from jkfast._rows.matrices import inverse_cholesky, product
 from jkfast._types import BoolArray, FloatArray, IntArray
 
 MOST_STEPS = 300
@@ -49,6 +50,10 @@ class Problems:
 
     def tolerance(self, points: FloatArray) -> FloatArray:
         return self.absolute + self.relative * _length(points - self.center)
+
+    def excusable(self, tolerance: FloatArray) -> FloatArray:
+        """A step that is good enough once rounding stops it from shrinking."""
+        return np.maximum(tolerance, np.minimum(1e3 * tolerance, 1e-4 * self.unit))
 
 
 @dataclass(eq=False)
@@ -113,14 +118,21 @@ def polish(problems: Problems, starts: FloatArray, smooth: bool) -> tuple[FloatA
 
 
 @np.errstate(all="ignore")
-def hasten(problems: Problems, hessian: FloatArray, thrifty: bool) -> Solutions:
+def hasten(
+    problems: Problems,
+    hessian: FloatArray,
+    price: float,
+    bend: Callable[[FloatArray, FloatArray], FloatArray],
+) -> Solutions:
     """One problem, from a start near its solution and a rough Hessian, in the cheapest passes.
 
-    If `thrifty`, the Hessian is updated from the scores (BFGS), and is computed only for the pass
-    that should be the last, or when progress is slow. Steps that fail to shrink end it unsolved.
+    A pass with the Hessian costs `price` passes without. It is computed where that pays, and for
+    the pass that should be the last; otherwise it is updated from the scores (BFGS). Steps that
+    fail to shrink end the search unsolved. `bend(point, step)` guesses the score's quadratic term,
+    which a long step allows for (Chebyshev's method).
     """
     one, point, step = np.arange(1), np.zeros((1, len(hessian))), np.zeros(len(hessian))
-    fresh, previous, before = not thrifty, problems.unit, np.zeros(len(hessian))
+    fresh, previous, before = price < 1.4, problems.unit, np.zeros(len(hessian))
     for turn in range(30):
         _, scores, hessians = problems.evaluate(
             one, point + step, Need.ROUGH_HESSIAN if fresh else Need.SCORE
@@ -139,8 +151,14 @@ def hasten(problems: Problems, hessian: FloatArray, thrifty: bool) -> Solutions:
         point += step
         if fresh and size <= problems.absolute:
             return Solutions(point, steps, hessians, np.ones(1, dtype=bool))
+        if fresh and size > 1e-4 * problems.unit:
+            steps += dense.solve_each(
+                hessian[None] / scale, bend(point[0], steps[0])[None] / scale
+            )[0]
         rate = size / previous if turn else 0.1
-        fresh = not thrifty or size * rate <= problems.absolute / 2 or (turn > 1 and rate > 0.3)
+        # The steps still needed at this rate. After a fresh Hessian there are about three.
+        needed = np.log(problems.absolute / (2 * size)) / np.log(min(rate, 0.99))
+        fresh = price < 1.4 or needed <= 1 or (not fresh and needed > price + 3)
         step, previous, before = steps[0], size, scores[0]
     return Solutions(point, 0 * point, hessian[None], np.zeros(1, dtype=bool))
 
@@ -159,6 +177,7 @@ def solve(problems: Problems, starts: FloatArray) -> Solutions:
     steps, inverses = result.steps, np.zeros_like(hessians)
     radius, previous = np.full(count, 10 * problems.unit), np.full(count, np.inf)
     lengths, moved = np.ones(count), everyone[active]
+    latest: dict[int, FloatArray] = {}
 
     for _ in range(MOST_STEPS):
         inverses[moved], flat, damped = _invert(
@@ -173,10 +192,8 @@ def solve(problems: Problems, starts: FloatArray) -> Solutions:
         done = (sizes <= tolerance) & (
             settled | (_length(scores[moved]) <= 10 * reference * tolerance)
         )
-        done |= settled & (ratio >= 0.5) & (sizes <= 1e3 * tolerance)
-        for k, directions in zip(moved[done], (flat[i] for i in np.flatnonzero(done)), strict=True):
-            if directions.shape[1]:
-                result.flat[int(k)] = directions
+        done |= settled & (ratio >= 0.5) & (sizes <= problems.excusable(tolerance))
+        latest.update(zip(moved.tolist(), flat, strict=True))
         result.converged[moved[done]], active[moved[done]] = True, False
         previous[moved], lengths[moved] = sizes, 1
 
@@ -199,7 +216,8 @@ def solve(problems: Problems, starts: FloatArray) -> Solutions:
         tolerance = problems.tolerance(points[back])
         stuck = lengths[back] * previous[back] <= 1e-3 * tolerance
         active[back[stuck]] = False
-        result.converged[back[stuck]] = (previous[back] <= 1e3 * tolerance)[stuck]
+        result.converged[back[stuck]] = (previous[back] <= problems.excusable(tolerance))[stuck]
+    result.flat = {k: flat for k, flat in latest.items() if flat.shape[1] and result.converged[k]}
     return result
 
 
@@ -216,6 +234,13 @@ def _invert(
     reference: float,
 ) -> tuple[FloatArray, list[FloatArray], BoolArray]:
     """Inverses that lead downhill within the radius, the flat directions, and which are damped."""
+    if len(hessians) == 1 and problems.shape != "root":
+        # As a rule the curvature is ample and the step is short, and Cholesky's method shows both.
+        lower = inverse_cholesky(hessians[0])
+        if lower is not None and FLAT * reference * np.sum(lower**2) < 1:
+            inverse = product(lower.T, lower)
+            if np.linalg.norm(inverse @ scores[0]) <= radius[0]:
+                return inverse[None], [inverse[:, :0]], np.zeros(1, dtype=bool)
     if problems.shape == "root":
         left, values, right = np.linalg.svd(hessians)
         right = right.swapaxes(1, 2)

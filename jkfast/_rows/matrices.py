@@ -1,6 +1,10 @@
-"""Products with a tall matrix held in memory, on the calling thread."""
+"""Products of matrices in memory, on the calling thread.
+
+Once woken, BLAS's threads spin for a tenth of a second, and take the cores from the next pass.
+"""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from jkfast._kernels import by_row, sums
 from jkfast._kernels.panel import Panel
@@ -10,6 +14,28 @@ from jkfast._types import FloatArray, IntArray, Source
 def multiply(tall: FloatArray, matrix: FloatArray) -> FloatArray:
     """tall @ matrix.T."""
     return by_row.multiply(Panel(len(tall), [(tall, None)]), np.ascontiguousarray(matrix))
+
+
+def product(left: FloatArray, right: FloatArray) -> FloatArray:
+    """left @ right, by BLAS only if it is too small to wake threads, or too large to matter."""
+    if 48 <= len(right) <= 500:
+        return multiply(right.T, left).T
+    result: FloatArray = left.dot(right)
+    return result
+
+
+def congruent(left: FloatArray, middle: FloatArray) -> FloatArray:
+    """left @ middle @ left.T."""
+    return product(product(left, middle), left.T)
+
+
+def inverse_cholesky(gram: FloatArray) -> FloatArray | None:
+    """The lower triangular T for which T @ gram @ T.T is the identity, if there is one."""
+    upper, failed = lapack.dpotrf(gram)
+    if failed:
+        return None
+    inverse: FloatArray = lapack.dtrtri(upper, 0, 0, 1)[0].T
+    return inverse
 
 
 def scatter(

@@ -16,6 +16,7 @@ from jkfast._types import AnyArray, Data, FloatArray, IntArray
 T = TypeVar("T")
 
 HEAD_ROWS = 4099
+SAMPLE_NUMBERS = 2**21  # the most that a sample of all the rows may hold
 
 
 class Pieces(Rows):

@@ -13,7 +13,14 @@ from jkfast._errors import listing
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import OPTIONAL, Column, optional_columns, read_fields
 from jkfast._rows.origin import no_such_column
-from jkfast._rows.pieces import HEAD_ROWS, Pieces, excerpt, from_excerpts, scattered_rows
+from jkfast._rows.pieces import (
+    HEAD_ROWS,
+    SAMPLE_NUMBERS,
+    Pieces,
+    excerpt,
+    from_excerpts,
+    scattered_rows,
+)
 from jkfast._rows.rows import cuts
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
@@ -22,7 +29,6 @@ from jkfast._types import Data, FloatArray
 T = TypeVar("T")
 ChunkSource: TypeAlias = Callable[[], Iterable[Any]]
 
-SAMPLE_NUMBERS = 2**21
 # Each pass is compared with the first on this many rows at the start, and then on every so many.
 CHECKED_ROWS, CHECK_GAP = 1024, 509
 

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Callable, Mapping
-from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,11 +18,12 @@ from jkfast._types import AnyArray, Data, FloatArray, IntArray, NanPolicy
 T = TypeVar("T")
 
 
-@lru_cache(maxsize=2)
 def _spread(count: int) -> FloatArray:
     """A point in each of `count` equal parts of [0, 1), at places that follow no period."""
-    parts = np.arange(count)
-    return (parts + parts * 0.6180339887498949 % 1) / count
+    parts = np.arange(count, dtype=np.float64)
+    turns = parts * 0.6180339887498949
+    parts += turns - np.floor(turns)
+    return parts / count
 
 
 class Table(Rows):
