@@ -56,7 +56,7 @@ def against_peers(n, p):
     plain = pyfixest.ssc(k_adj=False, G_adj=False)
     fixest = best(lambda: pyfixest.feols(formula, frame, vcov="HC3", ssc=plain).se())
     for order in "CF":
-        X, case = np.asarray(C, order=order), f"{n:,} × {p}, order {order}"
+        X, case = np.asarray(C, order=order), f"OLS, {n:,} × {p}, order {order}"
         time, errors = best(lambda X=X: ours(X, y))
         for name, (theirs, values), target in [
             ("statsmodels", best(lambda X=X: statsmodels(X, y)), 40),
@@ -101,7 +101,7 @@ def small():
     X, y = linear_data(100, 3)
     agree(ours(X, y), statsmodels(X, y))
     times = [best(lambda f=f: [f(X, y) for _ in range(200)])[0] / 200 for f in (ours, statsmodels)]
-    report("100 × 3, in a loop", times[0], "statsmodels", times[1], 1)
+    report("OLS, 100 × 3, in a loop", times[0], "statsmodels", times[1], 1)
 
 
 def scaling():

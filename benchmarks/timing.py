@@ -10,6 +10,9 @@ import numpy as np
 # Long enough for BLAS and OpenMP threads to stop spinning between contenders.
 SETTLE = 0.4
 
+# Each comparison with a peer so far: the case, the peer, and how many times faster we are.
+SPEEDUPS = []
+
 
 def best(call, budget=3.0, most=25):
     """The least time of at least two calls, or of one that outlasts the budget; and its value."""
@@ -72,6 +75,7 @@ def heading(title):
 def report(case, ours, peer, theirs, at_least=None):
     """Print how many times faster than a peer we are."""
     ratio = theirs / ours
+    SPEEDUPS.append((case, peer, ratio))
     target = "" if at_least is None else _verdict(f"≥ {at_least:g}×", ratio >= at_least)
     print(f"{case:38}{_ms(ours)}  {ratio:8.2f}× as fast as {peer} ({_ms(theirs).strip()}){target}")
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -102,7 +103,7 @@ def test_numbers_as_text_need_to_be_meant(rng):
 BAD = {
     "has no response": lambda d: jk.OLS.from_formula("flag", d),
     "cannot be read": lambda d: jk.OLS.from_formula("y ~ (flag", d),
-    "formula 'y ~ w | firm' cannot be read": lambda d: jk.OLS.from_formula("y ~ w | firm", d),
+    "has parts joined by": lambda d: jk.OLS.from_formula("y ~ w | firm", d),
     "cannot be evaluated.*nothing": lambda d: jk.OLS.from_formula("y ~ nothing", d),
     "makes 4 columns": lambda d: jk.OLS.from_formula("level ~ y", d),
     "frame must be a pandas or polars": lambda d: jk.OLS.from_formula("y ~ w", dict(d)),
@@ -251,3 +252,31 @@ def test_a_missing_extra_gives_the_command(monkeypatch, module, extra, call):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
         call(result)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize(
+    ("formula", "twin"),
+    [
+        ("y ~ center(x) + poly(z, 2)", "y ~ x + z + I(z**2)"),
+        ("y ~ x + pd.cut(z, [-1, 0, 1])", None),
+        ("y ~ x + x.shift(1)", None),
+        ("y ~ x.fillna(0)", None),
+    ],
+)
+def test_transformations_see_the_frame_as_statsmodels_does(rng, frame, formula, twin):
+    columns = dict(zip("xyz", rng.standard_normal((3, 60)), strict=True))
+    columns["x"][[3, 17]] = np.nan
+    x = np.arange(60.0)  # noqa: F841 (the frame's x must win)
+    result = jk.jackknife(jk.OLS.from_formula(formula, frame(columns)))
+    fit = smf.ols(twin or formula, pd.DataFrame(columns)).fit()
+    assert result.n_obs == fit.nobs
+    slope = next(name for name in fit.params.index if name.startswith("x"))
+    assert_allclose(result.estimate[1], fit.params[slope])
+
+
+def test_a_level_without_weight_gets_no_dummy(rng):
+    d = pd.DataFrame({"y": rng.random(30), "c": list("abc") * 10, "w": [1, 1, 0] * 10})
+    for frame in (d, d.astype({"c": "category"})):
+        result = jk.jackknife(jk.OLS.from_formula("y ~ c", frame, weights="w"))
+        assert result.names == ("Intercept", "c[T.b]")

@@ -232,3 +232,26 @@ def test_separation_is_never_taken_for_convergence(seed, n, link):
         jk.jackknife(
             jk.GLM(X, X[:, 0] > X[:, 1] / 2, "binomial", link=link, intercept=True), method="linear"
         )
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+@pytest.mark.parametrize("seed", range(6))
+def test_an_extreme_row_that_the_samples_lack_is_not_separation(family, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_t(2, 70_000) if seed else rng.lognormal(0, 2, 70_000)
+    y = rng.poisson(np.exp(np.tanh(x))) if family == "poisson" else rng.gamma(2, np.exp(np.tanh(x)))
+    a, b = jk.jackknife(jk.GLM(x, y, family, intercept=True), method="linear").estimate
+    first = np.exp(a + b * x) - y if family == "poisson" else 1 - y * np.exp(-a - b * x)
+    assert abs(first @ x) < 1e-8 * abs(first) @ abs(x)
+
+
+@pytest.mark.parametrize("fill", [1e20, 9.97e36])
+def test_a_fill_value_is_one_more_outlier(rng, fill):
+    x = rng.standard_normal(60)
+    oracle.assert_same(*(jk.jackknife(jk.Location(np.r_[x, v])) for v in (fill, 100)), 1e-7)
+
+
+def test_the_full_bias_with_very_many_observations(rng):
+    X, y, _, _ = catalogue.glm_data("logit", rng, 60)
+    model = jk.GLM(X, y, "binomial", freq_weights=np.full(60, 10**7))
+    assert_allclose(*(jk.jackknife(model, method=m).bias for m in ("full", "one-step")), rtol=1e-3)

@@ -162,3 +162,9 @@ def test_table():
 def test_table_shows_the_digits_that_the_error_leaves(rng):
     result = jk.jackknife(jk.OLS(np.ones(400), 1e9 + rng.standard_normal(400)))
     assert f"{result.estimate[0]:.4f}" in str(result)
+
+
+def test_wald_needs_as_many_degrees_of_freedom_as_restrictions(rng):
+    result = jk.jackknife(jk.OLS(*oracle.regression(rng, 60, 3)), blocks=3, center="estimate")
+    with pytest.raises(ValueError, match="3 restrictions, but the covariance has only 2"):
+        result.wald_test()

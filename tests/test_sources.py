@@ -356,3 +356,12 @@ def test_a_task_does_not_carry_the_data(rng):
     X, y = oracle.regression(rng, 100_000, 5)
     fit = jk.jackknife(jk.OLS(da.from_array(X, (10_000, 5)), y))._replicates.fit
     assert len(pickle.dumps(dask_rows._Shipped(fit.terms))) < 10_000
+
+
+def test_pandas_beside_dask_must_share_the_index(data):
+    frame = pd.DataFrame({"x": data["X"][:, 2], "y": data["y"], "g": data["shuffled"]})
+    parted = dd.from_pandas(frame, 3)
+    result = jk.jackknife(jk.OLS(parted.x, frame.y), clusters=frame.g)
+    oracle.assert_same(result, jk.jackknife(jk.OLS(frame.x, frame.y), clusters=frame.g))
+    with pytest.raises(ValueError, match="different pandas indexes"):
+        jk.jackknife(jk.OLS(parted.x, frame.y.sort_values()))

@@ -362,3 +362,13 @@ BAD = {
 def test_bad_input(message):
     with pytest.raises((ValueError, TypeError), match=message):
         jk.jackknife(BAD[message]())
+
+
+def test_a_series_is_matched_by_its_labels(rng):
+    d = pd.DataFrame({"x": rng.exponential(size=30), "g": list("abc") * 10})
+    both = [
+        jk.Statistic(lambda d, s=sort: d.groupby("g", sort=s).x.mean(), d) for sort in (False, True)
+    ]
+    oracle.assert_same(*map(jk.jackknife, both))
+    with pytest.raises(ValueError, match="fn returned NaN"):
+        jk.jackknife(jk.Statistic(lambda x: np.ma.masked_greater([x.mean()], 0), d.x))

@@ -255,3 +255,25 @@ def test_bad_functions_and_starts(message):
     with pytest.raises((ValueError, TypeError, jk.ConvergenceError), match=message):
         jk.jackknife(BAD[message]())
     assert np.array_equal(x, np.linspace(1, 2, 30))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ridge_or_a_kink_is_refused(seed):
+    z = np.random.default_rng(seed).standard_normal(5000)
+    line = 2 * x + z[:30]
+    for model in (
+        jk.NLS(lambda x, a, b: a * b * x, x, line, [5, 1]),
+        jk.MLE(lambda rows, t: -((rows - t[0] * t[1]) ** 2), line, [1, 1]),
+        jk.MLE(lambda rows, t: -abs(rows - t[0]), z, 0.5),
+        jk.MLE(lambda rows, t: -abs(rows - t[0]), z[:40], 0.5),
+        jk.MEstimator(lambda rows, t: np.sign(rows - t[0]), z[:40], 0.5),
+    ):
+        with pytest.raises(jk.ConvergenceError, match=r"redundant|smooth"):
+            jk.jackknife(model, method="one-step")
+
+
+def test_a_mistaken_jacobian_warns(rng):
+    y = catalogue.decay(x, 4, 0.7) + rng.standard_normal(30) / 100
+    model = jk.NLS(catalogue.decay, x, y, [4, 1], jac=lambda x, a, b: catalogue.decay_jac(x, 1, b))
+    with pytest.warns(jk.JackknifeWarning, match="given as jac or hess differ"):
+        jk.jackknife(model, method="one-step")

@@ -4,9 +4,12 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jkfast._errors import check_between, check_choice
-from jkfast._methods.shape import Shape
+from jkfast._errors import check_between, check_choice, named, warn
+from jkfast._methods.moments import Summary
+from jkfast._methods.replicates import Replicates
+from jkfast._methods.shape import Shape, shape_of
 from jkfast._types import FloatArray
+from jkfast._units.units import Units
 
 Kind: TypeAlias = Literal["t", "normal", "second-order"]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
@@ -31,6 +34,34 @@ def interval(low: FloatArray, high: FloatArray, alternative: Alternative) -> Int
         np.full_like(low, -np.inf) if alternative == "less" else low,
         np.full_like(high, np.inf) if alternative == "greater" else high,
     )
+
+
+def check_simple(units: Units) -> None:
+    if units.strata or units.population is not None or units.noun == "subset":
+        raise ValueError(
+            "A second-order interval needs units that are a simple random sample, so it cannot be "
+            "used with strata, fpc or delete. Use kind='t'."
+        )
+
+
+def second_order_shape(
+    replicates: Replicates,
+    summary: Summary,
+    estimate: FloatArray,
+    bias: FloatArray,
+    errors: FloatArray,
+    names: tuple[str, ...],
+) -> Shape:
+    if (smooth := replicates.fit.functional()) is not replicates.fit:
+        replicates, summary = replicates.again(replicates.kind, smooth)
+        bias = summary.drift
+    if (doubtful := abs(bias) > 2 * errors + 1e-12 * abs(estimate)).any():
+        warn(
+            f"The jackknife bias of {named(names, doubtful)} exceeds two standard errors, too much "
+            "for a second-order correction to be trusted. The statistic may not be smooth, or may "
+            "jump with the number of rows. Use kind='t'."
+        )
+    return shape_of(replicates, summary, estimate, bias)
 
 
 def studentized_quantile(z: float, shape: Shape, n: int) -> FloatArray:

@@ -7,16 +7,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jkfast._errors import check_choice, check_flag, named, require, warn
-from jkfast._inference import display, intervals, wald
+from jkfast._errors import check_choice, check_flag, require
+from jkfast._inference import display, intervals, transform, wald
 from jkfast._inference.intervals import Alternative, Interval, Kind
 from jkfast._methods import failures
 from jkfast._methods.bias import estimate_bias
 from jkfast._methods.block import Block
-from jkfast._methods.mapping import FunctionMapping, value_of
 from jkfast._methods.moments import Summary
 from jkfast._methods.replicates import Replicates, with_nan
-from jkfast._methods.shape import Shape, shape_of
+from jkfast._methods.shape import Shape
 from jkfast._models.base import Cause
 from jkfast._report.html import as_html
 from jkfast._report.table import Report, as_text
@@ -269,21 +268,10 @@ class JackknifeResult:
         >>> x_at_3.estimate.round(3), x_at_3.standard_error.round(3)
         (array([2.923]), array([0.098]))
         """
-        if not callable(f):
-            raise TypeError(f"f must be a function of the parameters, not {type(f).__name__}.")
-        value = value_of(f, self._estimate, None)
-        labels = _names_for(names, len(value))
-        if not np.isfinite(value).all():
-            raise ValueError(
-                f"f is not finite at the estimate, for {named(labels, ~np.isfinite(value))}. "
-                "Check that the estimate lies in its domain."
-            )
-        plain = FunctionMapping(f, self._estimate, value, self._typical(self._summary))
-        summary = self._replicates.mapped(plain).summary()
-        mapping = plain.amplified(self._typical(summary), self.n_units)
-        if mapping is not plain:
-            summary = self._replicates.mapped(mapping).summary()
-        replicates = self._replicates.mapped(mapping)
+        value, labels = transform.evaluate(f, self._estimate, names)
+        replicates, summary = transform.carry(
+            self._replicates, self._summary, f, self._estimate, value
+        )
         if Cause.UNDEFINED in summary.causes:
             failures.report(summary, replicates.units, labels, self._on_failure)
         if replicates.drop:
@@ -314,7 +302,7 @@ class JackknifeResult:
         >>> round(test.statistic, 3), test.df, round(test.pvalue, 3)
         (0.228, 1, 0.633)
         """
-        matrix, target = wald.restrictions(R, value, self._names, self._lost)
+        matrix, target = wald.restrictions(R, value, self._names, self._lost, self.df)
         return wald.wald_test(
             matrix,
             matrix @ self._estimate - target,
@@ -437,28 +425,16 @@ class JackknifeResult:
 
     @cached_property
     def _shape(self) -> Shape:
-        units = self._replicates.units
-        if units.strata or units.population is not None or units.noun == "subset":
-            raise ValueError(
-                "A second-order interval needs units that are a simple random sample, so it cannot "
-                "be used with strata, fpc or delete. Use kind='t'."
-            )
-        replicates, summary, bias = self._replicates, self._summary, self._bias
-        if (smooth := replicates.fit.functional()) is not replicates.fit:
-            replicates, summary = replicates.again(replicates.kind, smooth)
-            bias = summary.drift
-        if (doubtful := abs(bias) > 2 * self.standard_error + 1e-12 * abs(self._estimate)).any():
-            warn(
-                f"The jackknife bias of {named(self._names, doubtful)} exceeds two standard "
-                "errors, too much for a second-order correction to be trusted. The statistic may "
-                "not be smooth, or may jump with the number of rows. Use kind='t'."
-            )
-        shape = shape_of(replicates, summary, self._estimate, bias)
+        intervals.check_simple(self._replicates.units)
+        shape = intervals.second_order_shape(
+            self._replicates,
+            self._summary,
+            self._estimate,
+            self._bias,
+            self.standard_error,
+            self._names,
+        )
         return Shape(*(np.where(self._lost, np.nan, part) for part in shape))
-
-    def _typical(self, summary: Summary) -> FloatArray:
-        """The root mean square deviation of each parameter."""
-        return np.sqrt(np.maximum(summary.about_estimate.diagonal(), 0) / self.n_units)
 
     def _like(self, *columns: int) -> FloatArray:
         return np.broadcast_to(0.0, (self.n_units, *columns))
@@ -479,12 +455,3 @@ class JackknifeResult:
         return replicates.units.collect(
             task, replicates.run, Load(replicates.fit.width + 8, 1), like
         )
-
-
-def _names_for(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
-    if names is None:
-        return ("f",) if count == 1 else tuple(f"f{j}" for j in range(count))
-    labels = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(labels) != count:
-        raise ValueError(f"names has {len(labels)} entries, but f returns {count}. Give one each.")
-    return labels

@@ -17,13 +17,18 @@ class WaldTest(NamedTuple):
 
 
 def restrictions(
-    R: Data | None, value: Data, names: tuple[str, ...], lost: BoolArray
+    R: Data | None, value: Data, names: tuple[str, ...], lost: BoolArray, df: int
 ) -> tuple[FloatArray, FloatArray]:
     matrix = np.eye(len(names)) if R is None else np.atleast_2d(finite_array("R", R))
     if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
         raise ValueError(
             f"R has shape {matrix.shape}, but needs a row for each restriction and "
             f"{len(names)} columns, one for each parameter."
+        )
+    if len(matrix) > df:
+        raise ValueError(
+            f"R has {len(matrix)} restrictions, but the covariance has only {df} degrees of "
+            "freedom. Test fewer at a time."
         )
     target = finite_array("value", value)
     if target.shape not in ((), (1,), (len(matrix),)):
@@ -65,5 +70,5 @@ def wald_test(
             return WaldTest(statistic, len(matrix), float(special.chdtrc(len(matrix), statistic)))
     raise ValueError(
         f"The covariance of the {len(matrix)} restrictions is singular. Remove rows of R that "
-        "repeat others or have no variance, and test no more restrictions than the result's df."
+        "repeat others or have no variance."
     )

@@ -14,7 +14,7 @@ import numpy as np
 from jkfast._errors import require
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import Column, read_fields
-from jkfast._rows.field import library, pandas_index
+from jkfast._rows.field import library
 from jkfast._rows.pieces import (
     HEAD_ROWS,
     SAMPLE_NUMBERS,
@@ -66,17 +66,11 @@ def _rows_of(value: Data, start: int, stop: int) -> Data:
 
 
 def _join(*parts: Data) -> Data:
-    """Parts that were cut differently are matched by position, so any index is dropped."""
     if library(parts[0]) == "pandas":
         import pandas
 
-        return _Unindexed(pandas.concat(parts))
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-@dataclass(eq=False)
-class _Unindexed:
-    value: Data
+        return pandas.concat(parts)
+    return np.concatenate(parts)
 
 
 @dataclass(eq=False)
@@ -93,7 +87,7 @@ class _Input:
         for name, value in values.items():
             if library(value) != "dask":
                 kept = value if library(value) in ("pandas", "polars") else np.asanyarray(value)
-                parts[name], lengths[name] = _Unindexed(kept), [len(value)]
+                parts[name], lengths[name] = kept, [len(value)]
             elif hasattr(value, "chunks"):
                 whole = (
                     value.rechunk({1: -1}) if value.ndim == 2 and value.numblocks[1] > 1 else value
@@ -113,9 +107,8 @@ class _Input:
         from dask import delayed
 
         ranges = [(a, b) for a, b in pairwise(edges) if a < b]
-        if isinstance(self.parts, _Unindexed):
-            parts = (_join(_rows_of(self.parts.value, *r)) for r in ranges)
-            return [delayed(part, traverse=False) for part in parts]
+        if not isinstance(self.parts, list):
+            return [delayed(_rows_of(self.parts, *r), traverse=False) for r in ranges]
         own = [
             (a, b, part)
             for (a, b), part in zip(pairwise(self.edges), self.parts, strict=True)
@@ -249,18 +242,8 @@ class DaskRows(Pieces):
             table = from_excerpts(Table(self.fields, self.omit), [frame.iloc[:, :-2].to_numpy()])
             table.extras = {"unit": frame["unit"].to_numpy()}
             return table
-        names = [*self.columns, *self.extras]
-        values = {
-            n: p.value if isinstance(p, _Unindexed) else p
-            for n, p in zip(names, parts, strict=True)
-        }
-        fields = read_fields(self.columns, values)
-        for name, part in zip(names, parts, strict=True):
-            if isinstance(part, _Unindexed) and name in fields:
-                fields[name].index = None
-            elif isinstance(part, _Unindexed) and pandas_index(part.value) is not None:
-                values[name] = part.value.array
-        table = Table(fields, self.omit, offset)
+        values = dict(zip([*self.columns, *self.extras], parts, strict=True))
+        table = Table(read_fields(self.columns, values), self.omit, offset)
         table.extras = {name: values[name] for name in self.extras}
         return table
 

@@ -39,33 +39,66 @@ def evaluate(
     try:
         others = [name for name in available if name not in taken]
         parsed = formulaic.Formula(formula, _context={"__formulaic_variables_available__": others})
-        sides = [list(parsed.lhs), list(parsed.rhs)] if hasattr(parsed, "lhs") else []
-        factors = [factor for side in sides for term in side for factor in term.factors]
-    except (formulaic.errors.FormulaicError, AttributeError) as error:
+    except formulaic.errors.FormulaicError as error:
         raise ValueError(f"formula {formula!r} cannot be read: {error}") from error
-    if not sides:
+    if not hasattr(parsed, "lhs"):
         raise ValueError(f"formula {formula!r} has no response. Write it as 'y ~ x'.")
+    if isinstance(parsed.lhs, tuple) or isinstance(parsed.rhs, tuple):
+        raise ValueError(f"formula {formula!r} has parts joined by |. For fixed effects add C(g).")
 
+    factors = [
+        factor.expr for side in (parsed.lhs, parsed.rhs) for t in side for factor in t.factors
+    ]
+    data = _as_pandas(frame, [name for name in available if any(name in f for f in factors)])
+    for name in data.columns:
+        if any(f in (name, f"I({_quoted(name)})", f"Q({name!r})") for f in factors):
+            _refuse_numbers_as_text(name, data[name])
     origin = Origin(len(frame), np.arange(len(frame)), frame)
-    used = {str(name) for factor in factors for name in _variables(factor, available)}
-    data = _as_pandas(frame, [name for name in available if name in used])
-    for factor in factors:
-        if not factor.expr.startswith("C("):
-            for name in _variables(factor, available):
-                _refuse_numbers_as_text(name, data[name], bare=factor.expr == name)
     given = {
         name: origin.column(name, value) for name, value in extras.items() if value is not None
     }
-    origin.kept = _complete(data, given, nan_policy)
-    data = data.iloc[origin.kept]
-    for name in data.select_dtypes("category"):
-        data = data.assign(**{name: data[name].cat.remove_unused_categories()})
+    absent = _absent(data, given, nan_policy)
 
-    try:
-        matrices = parsed.get_model_matrix(data, context=context, na_action="ignore")
-    except formulaic.errors.FormulaicError as error:
-        raise ValueError(f"formula {formula!r} cannot be evaluated: {error}") from error
-    y, X = matrices.lhs.__wrapped__, matrices.rhs.__wrapped__
+    def build(data: Any) -> Any:
+        """Transformations see every row, as a lag must; dummies see the rows that are left."""
+        try:
+            # A formula's own get_model_matrix loses drop_rows when it has two sides.
+            materializer = formulaic.materializers.PandasMaterializer(data, context=context)
+            return materializer.get_model_matrix(parsed, drop_rows=set(absent))
+        except formulaic.errors.FormulaicError as error:
+            for name in data.columns:
+                if any(_mentions(f, name) for f in factors if not f.startswith("C(")):
+                    _refuse_numbers_as_text(name, data[name])
+            raise ValueError(f"formula {formula!r} cannot be evaluated: {error}") from error
+
+    index, data = data.index, data.reset_index(drop=True)
+    matrices = build(data)
+    if not len(matrices.rhs):
+        # A transformation such as center(x) makes every row missing if one is.
+        used = [name for name in data.columns if any(_mentions(f, name) for f in factors)]
+        data = data.drop(index=absent).dropna(subset=used)
+        absent = []
+        if not len(data) or not len((matrices := build(data)).rhs):
+            raise ValueError(
+                "No row of the frame is complete in the columns that the formula uses."
+            )
+    origin.kept = kept = matrices.rhs.index.to_numpy()
+    if nan_policy == "raise" and len(kept) + len(absent) < len(index):
+        row = int(np.setdiff1d(np.arange(len(index)), np.union1d(kept, absent))[0])
+        empty = [n for n in data.columns if row in data.index and data[n].isna().loc[row]]
+        raise ValueError(
+            f"frame has a missing value at row {row}{f', column {empty[0]!r}' if empty else ''}. "
+            "Fill it in, or pass nan_policy='omit' to leave such rows out."
+        )
+    seen = {
+        n: data[n].loc[kept].cat.remove_unused_categories().dtype
+        for n in data.select_dtypes("category")
+    }
+    if any(dtype != data[name].dtype for name, dtype in seen.items()):
+        matrices = build(
+            data.assign(**{n: data[n].cat.set_categories(d.categories) for n, d in seen.items()})
+        )
+    y, X = (side.__wrapped__.set_axis(index[kept]) for side in (matrices.lhs, matrices.rhs))
     if y.shape[1] != 1:
         raise ValueError(
             f"The response of {formula!r} makes {y.shape[1]} columns, but must be one. "
@@ -74,11 +107,8 @@ def evaluate(
     return Columns(X, y, {name: origin.select(value) for name, value in given.items()}, origin)
 
 
-def _variables(factor: Any, available: list[str]) -> list[str]:
-    # A method call, as in x.abs(), is reported under its dotted name.
-    names = (str(name) for name in factor.required_variables)
-    roots = (name if name in available else name.partition(".")[0] for name in names)
-    return [name for name in roots if name in available]
+def _mentions(expression: str, name: str) -> bool:
+    return re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", expression) is not None
 
 
 def _as_pandas(frame: Data, names: list[str]) -> Any:
@@ -99,8 +129,8 @@ def _as_pandas(frame: Data, names: list[str]) -> Any:
     return pandas.DataFrame(columns, index=range(len(frame)))
 
 
-def _refuse_numbers_as_text(name: str, column: Any, bare: bool) -> None:
-    if column.dtype.kind in "mM" and bare:
+def _refuse_numbers_as_text(name: str, column: Any) -> None:
+    if column.dtype.kind in "mM":
         raise TypeError(
             f"Column {name!r} holds dates or durations. Convert it to numbers, or write "
             f"C({_quoted(name)}) for a dummy for each value."
@@ -129,18 +159,11 @@ def _quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def _complete(data: Any, extras: Mapping[str, Data], nan_policy: NanPolicy) -> Any:
-    """The rows to keep. They are chosen first, so that a level seen only elsewhere has no dummy."""
+def _absent(data: Any, extras: Mapping[str, Data], nan_policy: NanPolicy) -> list[int]:
+    """The rows that their weights rule out, so that a level seen only there gets no dummy."""
     import pandas
 
-    missing = data.isna()
-    if nan_policy == "raise" and missing.to_numpy().any():
-        row, column = np.argwhere(missing.to_numpy())[0]
-        raise ValueError(
-            f"frame has a missing value at row {row}, column {data.columns[column]!r}. Fill it in, "
-            "or pass nan_policy='omit' to leave such rows out."
-        )
-    incomplete = missing.to_numpy().any(axis=1)
+    absent = np.zeros(len(data), dtype=bool)
     for argument, value in extras.items():
         index = pandas_index(value)
         if len(value) != len(data) or (index is not None and not index.equals(data.index)):
@@ -148,8 +171,9 @@ def _complete(data: Any, extras: Mapping[str, Data], nan_policy: NanPolicy) -> A
                 f"{argument} does not match the frame's rows. Give it the frame's length and "
                 "index, or name a column."
             )
+        values = pandas.Series(np.ravel(np.asarray(value)))
         if nan_policy == "omit":
-            incomplete |= np.ravel(pandas.isna(np.asarray(value)))
-    if incomplete.all():
-        raise ValueError("No row of the frame is complete in the columns that the formula uses.")
-    return np.flatnonzero(~incomplete)
+            absent |= values.isna().to_numpy()
+        if argument != "offset":
+            absent |= values.eq(0).to_numpy(dtype=bool, na_value=False)
+    return np.flatnonzero(absent).tolist()

@@ -78,7 +78,8 @@ def plan(fit: LinearFit, units: Units, run: Runner) -> Series | None:
         terms = 0 if kind == Kind.HUBER else p * math.comb(p + order - 2, order - 1)
         return float(failing * refit + (terms + 1000) * (1 + 2 * census.sum() / n))
 
-    order = min([None, *orders], key=cost)
+    # With millions of units, the term that makes the bias is below a refit's rounding.
+    order = min([*orders] if units.count(n) > 10**6 else [None, *orders], key=cost)
     if order is None:
         return None
     return expansions.expand(
@@ -104,6 +105,8 @@ def _survey(fit: LinearFit, units: Units, run: Runner) -> tuple[FloatArray, Floa
 
 def settled(series: Series, batch: Batch, first: FloatArray) -> bool:
     """Whether one step is within tolerance already, for a whole batch, as with very many rows."""
+    if series.loss[0] != Kind.HUBER:
+        return False  # however small a smooth loss's correction is, the bias is made of it
     longest = math.sqrt(np.einsum("uj,uj->u", first, first).max())
     most_rows = 1 if batch.bounds is None else int(np.diff(batch.bounds).max())
     drift = float(series.drift(np.array(1.25 * longest)))

@@ -66,4 +66,4 @@ def envelope(loss: Loss, k: int, eta: FloatArray, y: FloatArray, reach: FloatArr
 def _probit_tail(k: int, least: FloatArray) -> FloatArray:
     """For -log Φ(t) at any t above `least`: φ(t) (1 + t)ᵏ⁻¹, held level left of its peak."""
     t = np.maximum(least, (math.sqrt(4 * k - 3) - 1) / 2)
-    return np.exp(-t * t / 2) * (1 + t) ** (k - 1) / math.sqrt(2 * math.pi)
+    return np.asarray(np.exp(-t * t / 2) * (1 + t) ** (k - 1) / math.sqrt(2 * math.pi))

@@ -5,13 +5,14 @@ method in it. The last round is the one that finds the frame sound and the point
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from jkfast._errors import ConvergenceError, RankDeficientError, named
+from jkfast._errors import ConvergenceError, RankDeficientError, named, warn
 from jkfast._models import newton
+from jkfast._models.differences import Stencil
 from jkfast._models.equation_fit import Expansion, UserFit, block_width
 from jkfast._models.equations import Equations, Frame
 from jkfast._rows.chunk import Chunk
@@ -96,9 +97,10 @@ class EquationSolver:
                 at = Expansion(self.rows, self.equations, theta, at.frame)
                 return self._fit(at, self._survey(at) if found.points.any() else survey)
         raise ConvergenceError(
-            f"The {self.title} fit did not converge; it stopped at {theta.tolist()}. The start may "
-            "be too far away, the solution may lie at infinity (as with separation) or at the edge "
-            f"of the domain, or {self.equations.name} may not be smooth. Try another start."
+            f"The {self.title} fit did not converge; it stopped at {theta.tolist()}. Try another "
+            "start. Otherwise the solution may lie at infinity (as with separation, or a logpdf of "
+            "the wrong sign) or at the edge of the domain; some parameters may be redundant; "
+            f"{self.equations.name} may not be smooth; or a jac that you gave may be wrong."
         )
 
     def _first(self, theta: FloatArray) -> Expansion:
@@ -108,10 +110,10 @@ class EquationSolver:
     def _survey(self, at: Expansion) -> _Survey:
         @np.errstate(all="ignore")
         def task(chunk: Chunk) -> tuple[Any, ...]:
-            present = self.equations.present(chunk)
+            present = at.equations.present(chunk)
             if not present:
                 return (0,) * 5
-            _, score, second = self.equations.terms(present.data, at.origin, at.frame, True)
+            _, score, second = at.equations.terms(present.data, at.origin, at.frame, True)
             hessian, weights = np.asarray(second), present.weights
             squares = weights**2 / chunk.counts()[present.places]
             return (
@@ -179,7 +181,7 @@ class EquationSolver:
 
     def _singular(self, theta: FloatArray, null: FloatArray, basis: FloatArray) -> Exception:
         lost: BoolArray = np.linalg.norm(null, axis=1) > 1e-4 * np.linalg.norm(basis, axis=1)
-        return _Undetermined(
+        return UndeterminedError(
             f"The {self.title} equations do not determine {named(self.names, lost)} at "
             f"{theta.tolist()}. Either those parameters are redundant, so drop or fix one; or the "
             f"fit has run to where {self.equations.name} is flat, so try another start."
@@ -188,7 +190,33 @@ class EquationSolver:
     def _spread(self, survey: _Survey) -> float:
         return max(math.sqrt(np.trace(survey.meat) / len(survey.score)), 1e-100)
 
+    def _confirm(self, at: Expansion, survey: _Survey) -> None:
+        """Check that Λ is the function's own: not noise, a kink, or a mistaken derivative."""
+        plain, frame = self.equations.by_differences(), at.frame
+        if plain is None:
+            return
+        values, vectors = np.linalg.eigh(survey.wobble)
+        if self.equations.shape == "minimum" and values[-1] > 1e8:
+            # The rows' curvatures all but cancel: the minimum is a curved ridge, as with a × b.
+            raise self._singular(at.origin, frame.basis @ vectors[:, -1:], frame.basis)
+        finer = replace(frame, stencil=Stencil(frame.stencil.steps / 4, frame.stencil.per_unit * 4))
+        other = self._survey(Expansion(self.rows, plain, at.origin, finer)).hessian
+        gap = np.linalg.norm(np.linalg.solve(survey.hessian, other) - np.eye(len(other)), 2)
+        if plain is not self.equations and gap > 0.1:
+            warn(
+                f"The derivatives given as jac or hess differ by {gap:.0%} from differences of "
+                f"{plain.name}. Unless that is intended, the standard errors are wrong: correct "
+                "them, or leave them out."
+            )
+        elif gap > 0.3:
+            raise ConvergenceError(
+                f"{plain.name} is not smooth at {at.origin.tolist()}, or its parameters are "
+                "redundant: its derivatives depend on the step that measures them. For a median or "
+                "another quantile, use Statistic with delete=."
+            )
+
     def _fit(self, at: Expansion, survey: _Survey) -> UserFit:
+        self._confirm(at, survey)
         normalizer = np.asarray(np.linalg.inv(survey.hessian), dtype=np.float64)
         advance = -normalizer @ survey.score
         return UserFit(
@@ -205,5 +233,5 @@ class EquationSolver:
         )
 
 
-class _Undetermined(RankDeficientError, ConvergenceError):
+class UndeterminedError(RankDeficientError, ConvergenceError):
     """A singular Λ: redundant parameters and a fit that has run away look the same."""

@@ -54,6 +54,10 @@ class Equations(ABC):
     @abstractmethod
     def terms(self, data: Any, theta: FloatArray, frame: Frame, hessian: bool) -> RowTerms: ...
 
+    def by_differences(self) -> "Equations | None":
+        """These equations without the derivatives that the user gave; None if they are only data."""
+        return self
+
     def present(self, chunk: Chunk) -> Present | None:
         weights = chunk.totals()
         places = np.flatnonzero(weights)

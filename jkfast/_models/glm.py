@@ -161,12 +161,17 @@ class GLM(Regression):
         if self._kind == Kind.SQUARED:
             return self._least_squares(self._title, run, at)
         design, origin = self._design(run, at, shift_y=False)
-        solver = LinearSolver.for_likelihood(design, run)
-        start, unit = _start(self._kind, solver)
+        solver = LinearSolver.for_likelihood(design, run, quick=origin is None)
+        sampled, (start, unit) = not solver.checked, _start(self._kind, solver)
         loss = (self._kind, 0.0, unit)
         if origin is not None:
             return solver.expand(self._title, loss, origin)
-        return solver.fit(self._title, loss, solver.minimize_from_pilot(loss, start))
+        point = solver.minimize_from_pilot(loss, start)
+        if sampled and (point.flat is not None or not point.converged):
+            # Whether a direction is flat can only be judged in coordinates that fit all the rows.
+            solver = LinearSolver.for_likelihood(design, run, quick=False)
+            point = solver.minimize(loss, start)
+        return solver.fit(self._title, loss, point)
 
 
 def _start(kind: Kind, solver: LinearSolver) -> tuple[FloatArray, float]:

@@ -81,10 +81,10 @@ class LinearSolver:
         return cls(design, basis.whitener, basis.norms, basis.inflation, n_obs, weight, run)
 
     @classmethod
-    def for_likelihood(cls, design: Design, run: Runner) -> "LinearSolver":
+    def for_likelihood(cls, design: Design, run: Runner, quick: bool) -> "LinearSolver":
         """Without a pass of its own, if a sample shows that the design is well conditioned."""
         sample, size = _sample(design, 128), design.rows.size
-        if sample and size:
+        if quick and sample and size:
             # Whatever is wrong with the sample, the pass below says of the whole, or it is not so.
             with contextlib.suppress(ValueError):
                 basis, (_, weight) = fit_least_squares(replace(design, rows=sample), run, False)
@@ -159,7 +159,7 @@ class LinearSolver:
     def minimize(
         self, loss: Loss, start: FloatArray, tolerance: float = 0, guide: "Guide | None" = None
     ) -> Point:
-        """With a guide, the start is taken to be near, and safeguards wait until needed."""
+        """With a guide, the start is taken to be near, and there are no safeguards."""
 
         def evaluate(_: IntArray, points: FloatArray, need: newton.Need) -> newton.Evaluation:
             at = start + points[0] @ self.whitener
@@ -177,7 +177,6 @@ class LinearSolver:
             * root,
             reference=1.0 if is_residual(loss) else None,
         )
-        found = None
         if guide:
 
             def bend(point: FloatArray, step: FloatArray) -> FloatArray:
@@ -185,7 +184,7 @@ class LinearSolver:
                 return guide.pilot.bend(loss, start + point @ self.whitener, step * share) / share
 
             found = newton.hasten(problems, guide.hessian, 1 + self.design.p / 60, bend)
-        if not (found and found.converged[0]):
+        else:
             found = newton.solve(problems, np.zeros((1, self.design.p)))
         coefficients = start + found.points[0] @ self.whitener
         return Point(
@@ -198,6 +197,7 @@ class LinearSolver:
     def minimize_from_pilot(self, loss: Loss, start: FloatArray) -> Point:
         """A small sample comes near, a larger one takes a step, and all the rows finish."""
         guide: Guide | None = None
+        plain = start
         for share, tolerance in ((128, 0.03), (16, 0.3)):
             pilot = self.pilot(share)
             point = pilot.minimize(loss, start, tolerance) if pilot else None
@@ -209,7 +209,14 @@ class LinearSolver:
                 # The sample is separated in these directions, or says nothing of them.
                 move = np.linalg.solve(pilot.whitener.T, start - before)
                 start, guide = start - (point.flat @ (move @ point.flat)) @ pilot.whitener, None
-        return self.minimize(loss, start, 0, guide)
+        point = self.minimize(loss, start, 0, guide) if guide else None
+        if point and point.converged:
+            return point
+        # A row that the samples lack can make their fit a far worse start than the plain one.
+        if start is not plain:
+            values = [self.evaluate(loss, at, True, False).value[0] for at in (start, plain)]
+            start = start if values[0] <= values[1] else plain
+        return self.minimize(loss, start)
 
     def fit(self, title: str, loss: Loss, point: Point) -> LinearFit:
         """The fit at a minimum that has been found."""
@@ -264,7 +271,8 @@ class LinearSolver:
         if not point.converged:
             cause = {
                 Kind.GAMMA_INVERSE: "The inverse link needs a positive predictor in every row; "
-                "add an intercept, or use link='log'."
+                "add an intercept, or use link='log'.",
+                Kind.POWER: "A power below about 1.2 is too near a kink; use a larger one.",
             }.get(loss[0], "Look for separation, or for extreme values in the data.")
             raise ConvergenceError(f"The {title} fit did not converge. {cause}")
 

@@ -61,6 +61,9 @@ class _Curve(Equations):
     def function(self, data: _Points) -> Function:
         return lambda theta: call(self.f, "f", data.y.shape, data.x, *theta)
 
+    def by_differences(self) -> Equations:
+        return replace(self, jac=None, hess=None) if self.jac or self.hess else self
+
     def slopes(self, data: _Points, theta: FloatArray, frame: Frame) -> FloatArray:
         if self.jac is None:
             return frame.stencil.first(self.function(data), theta)
@@ -255,7 +258,7 @@ class _Robust:
             raise zero_scale()
         if not converge:
             return self.solve(start, converge)
-        joint_scale(self.update, start, max(noise, 1e-9 * start))
+        joint_scale(self.update, start, lambda: max(noise, 1e-9 * start))
         return self.last
 
 

@@ -97,7 +97,11 @@ class _Search:
             return self.mad()
 
         start = self.scale or self.checked_mad()
-        scale = joint_scale(update, start, max(solver.rounding(self.coefficients), 1e-16 * start))
+        # Ties at the estimate have no rounding, so the responses' own size sets a floor too.
+        design = solver.design
+        sizes = abs(by_row.unpack(design.panel(design.rows.sample(99)))[:, design.p])
+        least = 1e-16 * (float(np.quantile(sizes[sizes > 0], 0.25)) if sizes.any() else start)
+        scale = joint_scale(update, start, lambda: max(solver.rounding(self.coefficients), least))
         point = self.point
         if not point or np.linalg.norm(point.step) > TOLERANCE * scale * math.sqrt(solver.weight):
             point = self.minimize(scale)

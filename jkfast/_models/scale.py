@@ -16,15 +16,17 @@ def zero_scale() -> ValueError:
     )
 
 
-def joint_scale(update: Callable[[float, float], float], scale: float, noise: float) -> float:
+def joint_scale(
+    update: Callable[[float, float], float], scale: float, noise: Callable[[], float]
+) -> float:
     """The scale that `update(scale, slack)` returns unchanged. The last call is made with it.
 
     `update` refits at a scale, to within `slack` scales or fully if that is zero, and returns the
-    scale of the new residuals. `noise` is the rounding of a residual.
+    scale of the new residuals. `noise()` is the rounding of a residual at the latest fit.
     """
 
     def checked(scale: float) -> float:
-        if scale <= 100 * noise:
+        if scale <= 100 * noise():
             raise zero_scale()
         return scale
 
@@ -33,7 +35,7 @@ def joint_scale(update: Callable[[float, float], float], scale: float, noise: fl
     before: tuple[float, float] | None = None
     for turn in range(8):
         gap = checked(update(checked(scale), slack)) - scale
-        if abs(gap) <= TOLERANCE * scale + noise:
+        if abs(gap) <= TOLERANCE * scale + noise():
             return scale
         # Near the solution the gap is linear in the scale, so the secant ends it.
         rate = (before[1] - gap) / (scale - before[0]) if before and turn > 1 else 1.0
@@ -49,13 +51,13 @@ def joint_scale(update: Callable[[float, float], float], scale: float, noise: fl
     gap = excess(near)
     stride = 2 * gap
     for _ in range(100):
-        if abs(gap) <= TOLERANCE + noise / scale:
+        if abs(gap) <= TOLERANCE + noise() / math.exp(near):
             return math.exp(near)
-        far = near + max(min(stride, 1), -1)
+        far = near + max(min(stride, 3), -3)
         beyond = excess(far)
         if beyond * gap < 0:
             root = float(brentq(excess, near, far, xtol=TOLERANCE))
-            if abs(excess(root)) > 1e-6 + 10 * noise / scale:
+            if abs(excess(root)) > 1e-6 + 10 * noise() / math.exp(near):
                 break
             return math.exp(root)
         near, gap, stride = far, beyond, 2 * stride

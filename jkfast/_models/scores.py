@@ -32,6 +32,9 @@ class _Given(Equations):
             return scores, chunk.matrix("jacobian").reshape(m, p, p)
         return scores, self.shared
 
+    def by_differences(self) -> None:
+        return None
+
     def function(self, data: Any) -> Function:
         return lambda theta: data[0]
 

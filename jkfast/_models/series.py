@@ -108,9 +108,7 @@ def expand(
         weight[rough] = 0
 
         def weighted(values: FloatArray) -> FloatArray:
-            return np.multiply(values, weight, out=np.zeros(len(weight)), where=weight * norm > 0)[
-                :, None
-            ]
+            return np.where(weight * norm > 0, values * weight, 0).reshape(-1, 1)
 
         def third(at: FloatArray) -> FloatArray:
             return np.asarray(by_row.loss_derivatives(loss, at, y)[3])

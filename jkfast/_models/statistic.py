@@ -18,8 +18,17 @@ from jkfast._rows.user_data import data_fields
 from jkfast._types import AnyArray, Data, FloatArray, IntArray, NanPolicy
 
 
-def _as_vector(result: Any, size: int | None) -> FloatArray:
-    """A copy, since the result may be a view of an argument that is about to change."""
+def _as_vector(result: Any, size: int | None, labels: Any = None) -> FloatArray:
+    """A copy, since the result may be a view of an argument that is about to change.
+
+    A series is put in the order of `labels`, with NaN for any that it lacks.
+    """
+    index = pandas_index(result)
+    if labels is not None and index is not None and not index.equals(labels):
+        # New labels are the rows' own, as from nlargest(), and the order is what counts.
+        result = result.reindex(labels) if index.isin(labels).all() else result
+    if isinstance(result, np.ma.MaskedArray):
+        result = np.where(np.ma.getmaskarray(result), np.nan, result.data)
     try:
         array = np.array(result)
     except ValueError:
@@ -42,6 +51,7 @@ class StatisticFit(TableFit):
     fn: Callable[..., Any]
     parts: tuple[str, ...]
     weighted: bool
+    labels: Any = None
 
     @property
     def takes_weights(self) -> bool:
@@ -61,7 +71,7 @@ class StatisticFit(TableFit):
         return self.fn(*map(chunk.take, self.parts), weights=weights)
 
     def value(self, copies: FloatArray, factors: FloatArray | None = None) -> FloatArray:
-        return _as_vector(self.result(copies, factors), len(self.names))
+        return _as_vector(self.result(copies, factors), len(self.names), self.labels)
 
     def sweep(self) -> "Sweep | None":
         """A way to leave out rows without copying the data for each call, if the data allow it."""
@@ -99,7 +109,7 @@ class Sweep:
                 if scalars is not None and isinstance(value, float):
                     scalars[k] = value
                 else:
-                    values[k] = _as_vector(value, size)
+                    values[k] = _as_vector(value, size, self.fit.labels)
                 if row < last:
                     for buffer, array in pairs:
                         buffer[row] = array[row]
@@ -170,7 +180,7 @@ class Statistic(Model):
             self._rows, label, (), np.empty(0), n_obs, self._fn, self._parts, self._weighted
         )
         result = fit.result(whole(self._rows).counts())
-        fit.estimate = _as_vector(result, None)
+        fit.estimate, fit.labels = _as_vector(result, None), pandas_index(result)
         size, given = len(fit.estimate), getattr(result, "_fields", pandas_index(result))
         fit.names = (label,) if size == 1 else tuple(f"{label}{j}" for j in range(size))
         if given is not None and len(given) == size:

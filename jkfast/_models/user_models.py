@@ -1,7 +1,7 @@
 """Maximum likelihood, and estimating equations in general."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,9 @@ class _Likelihood(_OnRows):
 class _Roots(_OnRows):
     shape, name = "root", "psi"
     jac: Callable[..., Any] | None
+
+    def by_differences(self) -> Equations:
+        return self if self.jac is None else replace(self, jac=None)
 
     def function(self, data: tuple[int, Any]) -> Function:
         return lambda theta: call(self.user, "psi", (data[0], len(theta)), data[1], theta.copy())

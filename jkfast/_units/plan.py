@@ -114,6 +114,11 @@ class Plan:
                 f"{argument}={value!r} names a column, but the model was not built from a formula "
                 "or from chunks. Pass the column itself."
             )
+        if origin and isinstance(value, list) and len(value) == 2 < origin.size:
+            raise ValueError(
+                f"{argument} takes one column, not {value!r}. For their combinations, make a "
+                "column of those; a multiway jackknife is not offered."
+            )
         column = as_column(argument, value)
         column = origin.select(column) if origin else column
         assert isinstance(self.rows, Table)

@@ -1,0 +1,55 @@
+"""From a result to that of a function of its parameters."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jkfast._errors import named
+from jkfast._methods.mapping import FunctionMapping, value_of
+from jkfast._methods.moments import Summary
+from jkfast._methods.replicates import Replicates
+from jkfast._types import FloatArray
+
+
+def evaluate(
+    f: Callable[[FloatArray], Any], estimate: FloatArray, names: Sequence[str] | None
+) -> tuple[FloatArray, tuple[str, ...]]:
+    """f at the estimate, and a name for each of its values."""
+    if not callable(f):
+        raise TypeError(f"f must be a function of the parameters, not {type(f).__name__}.")
+    value = value_of(f, estimate, None)
+    if names is None:
+        names = "f" if len(value) == 1 else [f"f{j}" for j in range(len(value))]
+    labels = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(labels) != len(value):
+        raise ValueError(
+            f"names has {len(labels)} entries, but f returns {len(value)}. Give one each."
+        )
+    if not np.isfinite(value).all():
+        raise ValueError(
+            f"f is not finite at the estimate, for {named(labels, ~np.isfinite(value))}. Check "
+            "that the estimate lies in its domain."
+        )
+    return value, labels
+
+
+def carry(
+    replicates: Replicates,
+    summary: Summary,
+    f: Callable[[FloatArray], Any],
+    estimate: FloatArray,
+    value: FloatArray,
+) -> tuple[Replicates, Summary]:
+    """The replicates of f: in one pass, or two if the first shows that rounding matters."""
+    count = int(summary.counts.sum())
+    plain = FunctionMapping(f, estimate, value, _typical(summary, count))
+    first = replicates.mapped(plain).summary()
+    mapping = plain.amplified(_typical(first, count), count)
+    mapped = replicates.mapped(mapping)
+    return mapped, first if mapping is plain else mapped.summary()
+
+
+def _typical(summary: Summary, count: int) -> FloatArray:
+    """The root mean square deviation of each parameter."""
+    return np.sqrt(np.maximum(summary.about_estimate.diagonal(), 0) / count)
