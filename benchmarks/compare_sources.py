@@ -1,6 +1,7 @@
 """Chunks and Dask against the same call in memory, and a billion generated rows."""
 
 import inspect
+import logging
 import time
 
 import dask.array as da
@@ -11,6 +12,7 @@ import jkfast as jk
 
 from timing import (
     agree,
+    best,
     best_of_each,
     heading,
     linear_data,
@@ -40,6 +42,7 @@ def against_memory(case, model, X, y, at_most):
     agree(errors(model()), errors(jk.OLS(X, y)), 1e-10)
     ours, plain = best_of_each(lambda: errors(model()), lambda: errors(jk.OLS(X, y)))
     report_cost(case, ours, "the call in memory", plain, at_most)
+    return plain
 
 
 def billion():
@@ -59,6 +62,7 @@ def billion():
 
 def run():
     heading("Chunks and Dask")
+    logging.disable(logging.INFO)
     X, y = linear_data(20_000_000, 10)
     pairs = list(zip(np.split(X, 200), np.split(y, 200), strict=True))
     against_memory("chunks of 100,000 rows", lambda: jk.OLS.from_chunks(lambda: pairs), X, y, 1.3)
@@ -67,7 +71,7 @@ def run():
         return [da.from_array(a, (1_000_000, *a.shape[1:]), name=False).persist() for a in (X, y)]
 
     arrays = persisted()
-    against_memory("Dask on threads, 20,000,000 × 10", lambda: jk.OLS(*arrays), X, y, 2)
+    plain = against_memory("Dask on threads, 20,000,000 × 10", lambda: jk.OLS(*arrays), X, y, 2)
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -83,5 +87,8 @@ def run():
             for a, futures in zip((X, y), pieces, strict=True)
         ]
         wait(arrays)
-        against_memory("Dask on two processes", lambda: jk.OLS(*arrays), X, y, 3)
+        # A running cluster slows the call in memory, so that keeps its time from above.
+        ours, found = best(lambda: errors(jk.OLS(*arrays)))
+        agree(found, errors(jk.OLS(X, y)), 1e-10)
+        report_cost("Dask on two processes", ours, "the call in memory", plain, 3)
     billion()

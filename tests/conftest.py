@@ -1,9 +1,13 @@
+import os
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 from jkfast._kernels import simd
 from jkfast._rows import rows
+
+os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile(
     "seeded",

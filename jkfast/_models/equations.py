@@ -55,7 +55,7 @@ class Equations(ABC):
     def terms(self, data: Any, theta: FloatArray, frame: Frame, hessian: bool) -> RowTerms: ...
 
     def by_differences(self) -> "Equations | None":
-        """These equations without the derivatives that the user gave; None if they are only data."""
+        """These equations without the user's derivatives; None if they are only data."""
         return self
 
     def present(self, chunk: Chunk) -> Present | None:

@@ -21,7 +21,7 @@ from jkfast._rows.pieces import (
     from_excerpts,
     scattered_rows,
 )
-from jkfast._rows.rows import cuts
+from jkfast._rows.rows import chunk_rows, cuts
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
 from jkfast._types import Data, FloatArray
@@ -101,7 +101,11 @@ class Stream(Pieces):
         return (self.spread or self.head).sample(count)
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
-        chunks = (Chunk(t, slice(*cut)) for t in self._pass() for cut in cuts(t.size, width))
+        def parts(size: int) -> list[tuple[int, int]]:
+            # Other tables keep the threads busy, so one that is a little large stays whole.
+            return [(0, size)] if size <= 2 * chunk_rows(width) else cuts(size, width)
+
+        chunks = (Chunk(t, slice(*cut)) for t in self._pass() for cut in parts(t.size))
         return run.fold(lambda item: _guarded(task, *item), ((c, c, _ends(c)) for c in chunks))
 
     def reduce_tables(self, task: Callable[[Table], T], run: Runner) -> T:
