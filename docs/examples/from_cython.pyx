@@ -1,3 +1,4 @@
+# cython: show_performance_hints=False
 """A clustered one-step jackknife of a Poisson regression that another package has fitted."""
 
 from jkfast cimport cython_api as jk
