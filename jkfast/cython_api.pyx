@@ -72,7 +72,7 @@ cdef bint prepare(Reader *r, ptrdiff_t n, ptrdiff_t p, const double *x, ptrdiff_
     r.block.data, r.block.index, r.block.is_float32 = <const char *> x, NULL, False
     r.block.rows, r.block.columns = n, p
     r.block.row_stride, r.block.column_stride = 8 * row_step, 8 * column_step
-    r.ahead.next = r.ahead.end = NULL
+    r.ahead = [NULL, NULL, 0, 0, 0]
     r.z = <double *> ((<size_t> work + 63) & ~<size_t> 63)
     r.first = r.z + p * JK_STRIDE
     r.second, r.norm = r.first + JK_STRIDE, r.first + 2 * JK_STRIDE
@@ -88,7 +88,7 @@ cdef ptrdiff_t load(Reader *r, ptrdiff_t row, const double *first, const double 
                     const double *factor) noexcept nogil:
     """Read a panel; with a factor, whiten it and carry its scores along the Newton step."""
     cdef ptrdiff_t i, p = r.block.columns, m = min(<ptrdiff_t> JK_PANEL, r.block.rows - row)
-    r.vector.pack(r.z, &r.block, row, m, r.zeros, r.zeros)
+    r.vector.pack(r.z, &r.block, row, m, r.zeros, r.zeros, &r.ahead)
     for i in range(m):
         r.first[i] = 0 if first == NULL else first[row + i]
         r.second[i] = 1 if second == NULL else second[row + i]
@@ -96,7 +96,7 @@ cdef ptrdiff_t load(Reader *r, ptrdiff_t row, const double *first, const double 
     clear_padding(r.second, m)
     if factor != NULL:
         r.vector.triangular(r.z, r.norm, factor, p, m, &r.ahead)
-        r.vector.combine(r.along, r.zeros, r.z, r.step, p, m, NULL)
+        r.vector.combine(r.along, r.zeros, r.z, r.step, p, m, &r.ahead)
         for i in range(m):
             r.first[i] += r.second[i] * r.along[i]
     return m
@@ -135,7 +135,7 @@ cdef int accumulate(ptrdiff_t n, ptrdiff_t p, const double *x, ptrdiff_t row_ste
         return JKFAST_BAD_ARGUMENT
     while row < n:
         m = load(&r, row, first, second, NULL)
-        r.vector.project(score, r.z, r.first, p, m, NULL)
+        r.vector.project(score, r.z, r.first, p, m, &r.ahead)
         r.vector.gram(hessian, r.z, NULL if second == NULL else r.second, p, m, &r.ahead)
         row += m
     symmetrize(hessian, p)
@@ -213,7 +213,7 @@ cdef int row_deviations(ptrdiff_t n, ptrdiff_t p, const double *x, ptrdiff_t row
             status = JKFAST_SINGULAR_SAMPLE
         for j in range(p):
             r.vector.combine(r.along, r.zeros, r.z + j * JK_STRIDE, r.free + j * p + j, p - j, m,
-                             NULL)
+                             &r.ahead)
             for i in range(m):
                 out[(row + i) * p + j] = NAN if fragile[i] else r.along[i] * r.length[i]
         row += m
@@ -240,7 +240,7 @@ cdef int block_deviation(ptrdiff_t n, ptrdiff_t p, const double *x, ptrdiff_t ro
     memset(matrix, 0, p * p * sizeof(double))
     while row < n:
         m = load(&r, row, first, second, factor)
-        r.vector.project(out, r.z, r.first, p, m, NULL)
+        r.vector.project(out, r.z, r.first, p, m, &r.ahead)
         if small:
             for i in range(m):
                 sign[row + i] = -1 if r.second[i] < 0 else 1
@@ -281,10 +281,10 @@ cdef int add_moments(ptrdiff_t n, ptrdiff_t p, const double *deviations, double 
     while row < n:
         m = load(&r, row, NULL, NULL, NULL)
         memset(own, 0, p * sizeof(double))
-        r.vector.project(own, r.z, r.second, p, m, NULL)
+        r.vector.project(own, r.z, r.second, p, m, &r.ahead)
         for j in range(p):
             own[j] /= m
-        r.vector.pack(r.z, &r.block, row, m, own, r.second)
+        r.vector.pack(r.z, &r.block, row, m, own, r.second, &r.ahead)
         r.vector.gram(scatter, r.z, NULL, p, m, &r.ahead)
         share = m / (count[0] + m)
         for j in range(p):

@@ -19,10 +19,11 @@ INLINE vec exp_reduced(vec r)
     return 1 + (r + r2 * (low + r4 * (middle + r4 * high)));
 }
 
-static void vector_exp(double *out, const double *in, ptrdiff_t m)
+static void vector_exp(double *out, const double *in, ptrdiff_t m, jk_ahead *ahead)
 {
     for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
         vec x = load(in + i);
+        if (i % 32 == 0) pace(ahead, 32 * 70 / JK_LANES);
         /* Beyond 750 the result is 0 or infinity anyway. NaN fails the test and passes through. */
         const bits sign = (bits)x & (bits)splat(-0.);
         x = choose((bits)((vec)((bits)x ^ sign) > 750), (vec)((bits)splat(750) | sign), x);
@@ -34,11 +35,12 @@ static void vector_exp(double *out, const double *in, ptrdiff_t m)
     }
 }
 
-static void vector_log(double *out, const double *in, ptrdiff_t m)
+static void vector_log(double *out, const double *in, ptrdiff_t m, jk_ahead *ahead)
 {
     const bits root_half = (bits)splat(0x1.6a09e667f3bcdp-1);
     for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
         const vec x = load(in + i);
+        if (i % 32 == 0) pace(ahead, 32 * 70 / JK_LANES);
         const bits subnormal = (bits)(x < 0x1p-1022);
         /* x = 2^k (1 + f), with 1 + f between sqrt(1/2) and sqrt(2). */
         const bits moved = (bits)(x * choose(subnormal, splat(0x1p54), splat(1))) +

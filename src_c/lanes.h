@@ -17,7 +17,8 @@ typedef float narrow __attribute__((vector_size(4 * JK_LANES)));
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (bits){__VA_ARGS__})
 #endif
 
-/* EVENS and ODDS take one lane from each pair of a and of b, in turn. */
+/* EVENS and ODDS take one lane from each pair of a and of b, in turn. KEPT_PAIRS and
+ * SWAPPED_PAIRS do the like with one pair from each four lanes. */
 #if JK_LANES == 2
 #define EACH_LANE(f) {f(0), f(1)}
 #define EVENS(a, b) SHUFFLE(a, b, 0, 2)
@@ -26,13 +27,18 @@ typedef float narrow __attribute__((vector_size(4 * JK_LANES)));
 #define EACH_LANE(f) {f(0), f(1), f(2), f(3)}
 #define EVENS(a, b) SHUFFLE(a, b, 0, 4, 2, 6)
 #define ODDS(a, b) SHUFFLE(a, b, 1, 5, 3, 7)
+#define KEPT_PAIRS(a, b) SHUFFLE(a, b, 0, 1, 6, 7)
+#define SWAPPED_PAIRS(a, b) SHUFFLE(a, b, 2, 3, 4, 5)
 #else
 #define EACH_LANE(f) {f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)}
 #define EVENS(a, b) SHUFFLE(a, b, 0, 8, 2, 10, 4, 12, 6, 14)
 #define ODDS(a, b) SHUFFLE(a, b, 1, 9, 3, 11, 5, 13, 7, 15)
+#define KEPT_PAIRS(a, b) SHUFFLE(a, b, 0, 1, 10, 11, 4, 5, 14, 15)
+#define SWAPPED_PAIRS(a, b) SHUFFLE(a, b, 2, 3, 8, 9, 6, 7, 12, 13)
 #endif
 
 typedef double pair __attribute__((vector_size(16)));
+typedef double quad __attribute__((vector_size(32)));
 
 INLINE vec load(const void *from)
 {
@@ -62,9 +68,34 @@ INLINE pair totals(vec a, vec b)
 /* out[k] += the sum of v[k]'s lanes, for k < count. */
 INLINE void add_totals(double *out, const vec *v, int count)
 {
+#if JK_LANES > 2
+    if (count == 4) {
+        const vec a = EVENS(v[0], v[1]) + ODDS(v[0], v[1]);
+        const vec b = EVENS(v[2], v[3]) + ODDS(v[2], v[3]);
+        const vec all = KEPT_PAIRS(a, b) + SWAPPED_PAIRS(a, b);
+        quad sum;
+        memcpy(&sum, out, sizeof sum);
+        UNROLL for (int k = 0; k < JK_LANES; k += 4)
+            sum += (quad){all[k], all[k + 1], all[k + 2], all[k + 3]};
+        memcpy(out, &sum, sizeof sum);
+        return;
+    }
+#endif
     UNROLL for (int k = 0; k < count; k += 2) {
         pair sum = totals(v[k], v[k + 1 < count ? k + 1 : k]);
         out[k] += sum[0];
         if (k + 1 < count) out[k + 1] += sum[1];
     }
+}
+
+/* Count some work, and prefetch the pieces that it makes due. */
+INLINE void pace(jk_ahead *ahead, ptrdiff_t work)
+{
+    const jk_piece *next = ahead->next;
+    for (work += ahead->work; work > 0 && next < ahead->end; work -= ahead->gap, next++) {
+        const size_t at = next->start + next->stride * ahead->row;
+        UNROLL for (int k = 0; k < JK_PIECE; k += 64) __builtin_prefetch((void *)(at + k), 0, 2);
+    }
+    ahead->next = next;
+    ahead->work = work;
 }

@@ -43,21 +43,23 @@ INLINE const char *row_at(const jk_block *block, ptrdiff_t i)
 }
 
 INLINE void pack_by_column(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
-                           const double *shift, const double *anchor, int is_float32)
+                           const double *shift, const double *anchor, int is_float32, jk_ahead *ahead)
 {
     const ptrdiff_t size = is_float32 ? 4 : 8;
     for (ptrdiff_t j = 0; j < block->columns; j++) {
         const char *from = block->data + first * size + j * block->column_stride;
         const vec by = splat(shift[j]);
         double *to = panel + j * JK_STRIDE;
-        for (ptrdiff_t i = 0; i < m; i += JK_LANES)
+        pace(ahead, m * 4 / JK_LANES);
+        _Pragma("GCC unroll 4") for (ptrdiff_t i = 0; i < m; i += JK_LANES)
             store(to + i, consecutive(from + i * size, is_float32) - by * load(anchor + i));
     }
 }
 
 /* `count` rows from row `first` on, a whole number of vectors. */
 INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t count,
-                        const double *shift, const double *anchor, int is_float32, int gathered)
+                        const double *shift, const double *anchor, int is_float32, int gathered,
+                        jk_ahead *ahead)
 {
     const ptrdiff_t size = is_float32 ? 4 : 8, p = block->columns, step = block->column_stride;
     const ptrdiff_t paired = step == size ? p - p % 2 : 0;
@@ -68,6 +70,7 @@ INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, p
     for (ptrdiff_t j = 0; j < paired; j += 2) {
         const vec left = splat(shift[j]), right = splat(shift[j + 1]);
         double *to = panel + j * JK_STRIDE;
+        pace(ahead, count * 8 / JK_LANES);
         for (ptrdiff_t i = 0; i < count; i += JK_LANES) {
             FIND_ROWS(first + i);
             const vec a = neighbours(row, j * size, is_float32);
@@ -78,6 +81,7 @@ INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, p
     }
     for (ptrdiff_t j = paired; j < p; j++) {
         const vec by = splat(shift[j]);
+        pace(ahead, count * 6 / JK_LANES);
         for (ptrdiff_t i = 0; i < count; i += JK_LANES) {
             FIND_ROWS(first + i);
 #define LANE(k) element(row[k] + j * step, is_float32)
@@ -101,22 +105,22 @@ INLINE void prefetch_gathered(const jk_block *block, ptrdiff_t first, ptrdiff_t 
 }
 
 INLINE void pack_as(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
-                    const double *shift, const double *anchor, int is_float32)
+                    const double *shift, const double *anchor, int is_float32, jk_ahead *ahead)
 {
     const ptrdiff_t whole = m - m % JK_LANES, padded = (m + JK_GRAIN - 1) / JK_GRAIN * JK_GRAIN;
     /* A band's cache lines stay in L1 while its columns are taken in turn, even if the stride is
      * a power of two. Narrow rows leave room for the whole panel. */
     const ptrdiff_t band = block->index || block->columns > 16 ? 32 : JK_PANEL;
     if (!block->index && block->row_stride == (is_float32 ? 4 : 8))
-        pack_by_column(panel, block, first, whole, shift, anchor, is_float32);
+        pack_by_column(panel, block, first, whole, shift, anchor, is_float32, ahead);
     else
         for (ptrdiff_t i = 0; i < whole; i += band) {
             const ptrdiff_t count = whole - i < band ? whole - i : band;
             if (block->index) {
                 prefetch_gathered(block, first + i + 2 * band, count);
-                pack_by_row(panel + i, block, first + i, count, shift, anchor + i, is_float32, 1);
+                pack_by_row(panel + i, block, first + i, count, shift, anchor + i, is_float32, 1, ahead);
             } else
-                pack_by_row(panel + i, block, first + i, count, shift, anchor + i, is_float32, 0);
+                pack_by_row(panel + i, block, first + i, count, shift, anchor + i, is_float32, 0, ahead);
         }
     for (ptrdiff_t j = 0; whole < padded && j < block->columns; j++) {
         double *to = panel + j * JK_STRIDE;
@@ -129,12 +133,12 @@ INLINE void pack_as(double *panel, const jk_block *block, ptrdiff_t first, ptrdi
 }
 
 static void pack(double *panel, const jk_block *source, ptrdiff_t first, ptrdiff_t m,
-                 const double *shift, const double *anchor)
+                 const double *shift, const double *anchor, jk_ahead *ahead)
 {
     /* A local copy cannot alias the panel, so its fields stay in registers. */
     const jk_block block = *source;
     if (block.is_float32)
-        pack_as(panel, &block, first, m, shift, anchor, 1);
+        pack_as(panel, &block, first, m, shift, anchor, 1, ahead);
     else
-        pack_as(panel, &block, first, m, shift, anchor, 0);
+        pack_as(panel, &block, first, m, shift, anchor, 0, ahead);
 }

@@ -4,77 +4,75 @@
  * stay in registers. Sixteen registers hold a 4 x 3 or a 6 x 2 tile with its operands.
  */
 
-/* The next span to prefetch; once there is none, something that is in cache already. */
-INLINE const char *take(jk_ahead *ahead, const double *cached)
-{
-    return ahead && ahead->next < ahead->end ? *ahead->next++ : (const char *)cached;
-}
-
-/* The lower triangle of n x n sums, n <= 4. */
-INLINE void gram_corner(double *out, ptrdiff_t p, const double *left, const double *right,
-                        ptrdiff_t m, int n, jk_ahead *ahead)
+/* The lower triangle of n x n sums, n <= 4. Given weights, it also stores the weighted columns. */
+INLINE void gram_corner(double *out, ptrdiff_t p, const double *own, const double *weight,
+                        double *weighted, ptrdiff_t m, int n, jk_ahead *ahead)
 {
     vec sum[4][4] = {{{0}}};
-    const char *span[4];
-    UNROLL for (int j = 0; j < n; j++) span[j] = take(ahead, left);
+    pace(ahead, m * n * (n + 3) / (2 * JK_LANES));
     for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
-        UNROLL for (int j = 0; j < n; j++) {
-            const vec a = load(left + j * JK_STRIDE + i);
-            __builtin_prefetch(span[j] + 8 * i, 0, 2);
-            UNROLL for (int k = 0; k <= j; k++) sum[j][k] += a * load(right + k * JK_STRIDE + i);
+        vec column[4];
+        UNROLL for (int j = 0; j < n; j++) column[j] = load(own + j * JK_STRIDE + i);
+        UNROLL for (int k = 0; k < n; k++) {
+            const vec a = weight ? column[k] * load(weight + i) : column[k];
+            if (weight && n == 4) store(weighted + k * JK_STRIDE + i, a);
+            UNROLL for (int j = k; j < n; j++) sum[j][k] += a * column[j];
         }
     }
     UNROLL for (int j = 0; j < n; j++) add_totals(out + j * p, sum[j], j + 1);
 }
 
-/* 4 x n sums, n <= 3. */
+/* n x 4 sums, n <= 3. */
 INLINE void gram_tile(double *out, ptrdiff_t p, const double *left, const double *right,
                       ptrdiff_t m, int n, jk_ahead *ahead)
 {
-    vec sum[4][3] = {{{0}}};
-    const char *span = take(ahead, left);
+    vec sum[3][4] = {{{0}}};
+    pace(ahead, m * 4 * n / JK_LANES);
     for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
-        vec b[3];
-        __builtin_prefetch(span + 8 * i, 0, 2);
-        UNROLL for (int k = 0; k < n; k++) b[k] = load(right + k * JK_STRIDE + i);
-        UNROLL for (int j = 0; j < 4; j++) {
-            const vec a = load(left + j * JK_STRIDE + i);
-            UNROLL for (int k = 0; k < n; k++) sum[j][k] += a * b[k];
+        vec a[3];
+        UNROLL for (int j = 0; j < n; j++) a[j] = load(left + j * JK_STRIDE + i);
+        UNROLL for (int k = 0; k < 4; k++) {
+            const vec b = load(right + k * JK_STRIDE + i);
+            UNROLL for (int j = 0; j < n; j++) sum[j][k] += a[j] * b;
         }
     }
-    UNROLL for (int j = 0; j < 4; j++) add_totals(out + j * p, sum[j], n);
+    UNROLL for (int j = 0; j < n; j++) add_totals(out + j * p, sum[j], 4);
+}
+
+INLINE void gram_as(double *out, const double *panel, const double *weight, ptrdiff_t p,
+                    ptrdiff_t m, jk_ahead *ahead)
+{
+    double weighted[4 * JK_STRIDE] __attribute__((aligned(64)));
+    ptrdiff_t k = 0;
+    for (; k + 4 <= p; k += 4) {
+        const double *own = panel + k * JK_STRIDE, *right = weight ? weighted : own;
+        ptrdiff_t j = k + 4;
+        gram_corner(out + k * p + k, p, own, weight, weighted, m, 4, ahead);
+        for (; p - j >= 3 && p - j != 4; j += 3)
+            gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 3, ahead);
+        for (; p - j >= 2; j += 2)
+            gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 2, ahead);
+        if (j < p) gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 1, ahead);
+    }
+    /* The odd columns come last, where they have no tiles below them. */
+    out += k * p + k;
+    panel += k * JK_STRIDE;
+    switch (p - k) {
+    case 1: gram_corner(out, p, panel, weight, weighted, m, 1, ahead); break;
+    case 2: gram_corner(out, p, panel, weight, weighted, m, 2, ahead); break;
+    case 3: gram_corner(out, p, panel, weight, weighted, m, 3, ahead); break;
+    default: break;
+    }
 }
 
 static void gram(double *out, const double *panel, const double *weight, ptrdiff_t p, ptrdiff_t m,
                  jk_ahead *ahead)
 {
-    double weighted[4 * JK_STRIDE] __attribute__((aligned(64)));
-    /* The odd columns come first, where they have no tiles to their left. */
-    for (ptrdiff_t j = 0, n = (p - 1) % 4 + 1; j < p; j += n, n = 4) {
-        const double *own = panel + j * JK_STRIDE, *left = weight ? weighted : own;
-        double *row = out + j * p;
-        ptrdiff_t k = 0;
-        for (ptrdiff_t i = 0; weight && i < m; i += 2 * JK_LANES) {
-            const vec a = load(weight + i), b = load(weight + i + JK_LANES);
-            UNROLL for (int c = 0; c < 4; c++) {
-                if (c == n) break;
-                store(weighted + c * JK_STRIDE + i, a * load(own + c * JK_STRIDE + i));
-                store(weighted + c * JK_STRIDE + i + JK_LANES,
-                      b * load(own + c * JK_STRIDE + i + JK_LANES));
-            }
-        }
-        for (; j - k >= 3 && j - k != 4; k += 3)
-            gram_tile(row + k, p, left, panel + k * JK_STRIDE, m, 3, ahead);
-        for (; j - k >= 2; k += 2)
-            gram_tile(row + k, p, left, panel + k * JK_STRIDE, m, 2, ahead);
-        if (k < j) gram_tile(row + k, p, left, panel + k * JK_STRIDE, m, 1, ahead);
-        switch (n) {
-        case 1: gram_corner(row + j, p, left, own, m, 1, ahead); break;
-        case 2: gram_corner(row + j, p, left, own, m, 2, ahead); break;
-        case 3: gram_corner(row + j, p, left, own, m, 3, ahead); break;
-        default: gram_corner(row + j, p, left, own, m, 4, ahead);
-        }
-    }
+    if (m <= 0) return;
+    if (weight)
+        gram_as(out, panel, weight, p, m, ahead);
+    else
+        gram_as(out, panel, NULL, p, m, ahead);
 }
 
 /* sum += the first `count` columns of n rows of a matrix, times two vectors of a panel's rows. */
@@ -91,10 +89,11 @@ INLINE void product_sums(vec sum[6][2], const double *strip, const double *row, 
 }
 
 INLINE void product_band(double *out, const double *panel, const double *row, ptrdiff_t p,
-                         ptrdiff_t m, int n)
+                         ptrdiff_t m, int n, jk_ahead *ahead)
 {
     for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
         vec sum[6][2];
+        pace(ahead, 2 * n * p);
         UNROLL for (int k = 0; k < 2 * n; k++)
             sum[k / 2][k % 2] = load(out + k / 2 * JK_STRIDE + i + k % 2 * JK_LANES);
         product_sums(sum, panel + i, row, p, p, n);
@@ -104,16 +103,16 @@ INLINE void product_band(double *out, const double *panel, const double *row, pt
 }
 
 static void product(double *out, const double *panel, const double *matrix, ptrdiff_t q,
-                    ptrdiff_t p, ptrdiff_t m)
+                    ptrdiff_t p, ptrdiff_t m, jk_ahead *ahead)
 {
     for (; q >= 6; q -= 6, out += 6 * JK_STRIDE, matrix += 6 * p)
-        product_band(out, panel, matrix, p, m, 6);
+        product_band(out, panel, matrix, p, m, 6, ahead);
     switch (q) {
-    case 1: product_band(out, panel, matrix, p, m, 1); break;
-    case 2: product_band(out, panel, matrix, p, m, 2); break;
-    case 3: product_band(out, panel, matrix, p, m, 3); break;
-    case 4: product_band(out, panel, matrix, p, m, 4); break;
-    case 5: product_band(out, panel, matrix, p, m, 5); break;
+    case 1: product_band(out, panel, matrix, p, m, 1, ahead); break;
+    case 2: product_band(out, panel, matrix, p, m, 2, ahead); break;
+    case 3: product_band(out, panel, matrix, p, m, 3, ahead); break;
+    case 4: product_band(out, panel, matrix, p, m, 4, ahead); break;
+    case 5: product_band(out, panel, matrix, p, m, 5, ahead); break;
     default: break;
     }
 }
@@ -146,20 +145,15 @@ INLINE void triangular_tile(double *strip, double *norm, const double *lower, pt
 static void triangular(double *panel, double *norm, const double *lower, ptrdiff_t p, ptrdiff_t m,
                        jk_ahead *ahead)
 {
-    /* Half is left for the Gram product that follows; too many at once would stall. */
-    const ptrdiff_t half = (ahead->end - ahead->next + 1) / 2, spans = half < 16 ? half : 16;
-    const char *const *span = ahead->next;
-    ahead->next += spans;
     for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
-        for (ptrdiff_t k = 0; k < spans; k++) {
-            UNROLL for (int line = 0; line < JK_LANES; line += 4)
-                __builtin_prefetch(span[k] + 8 * i + 16 * line, 0, 2);
-        }
         store(norm + i, splat(0));
         store(norm + i + JK_LANES, splat(0));
         /* From the last column back, so that no input is overwritten before its last use. */
-        for (ptrdiff_t j = p - 6; j >= 0; j -= 6)
+        for (ptrdiff_t j = p - 6; j >= 0; j -= 6) {
+            pace(ahead, 12 * j + 80);
             triangular_tile(panel + i, norm + i, lower, p, j, 6);
+        }
+        if (p < 6) pace(ahead, p * (p + 5));
         switch (p % 6) {
         case 1: triangular_tile(panel + i, norm + i, lower, p, 0, 1); break;
         case 2: triangular_tile(panel + i, norm + i, lower, p, 0, 2); break;
@@ -172,16 +166,12 @@ static void triangular(double *panel, double *norm, const double *lower, ptrdiff
 }
 
 INLINE void combine_tile(double *out, const double *base, const double *strip,
-                         const double *coefficient, ptrdiff_t p, int n, const char *const *span,
-                         ptrdiff_t spans, ptrdiff_t i)
+                         const double *coefficient, ptrdiff_t p, int n, jk_ahead *ahead)
 {
     vec sum[8];
     UNROLL for (int k = 0; k < n; k++) sum[k] = load(base + k * JK_LANES);
     for (ptrdiff_t j = 0; j < p; j++) {
-        if (j % 2 == 0 && j / 2 < spans) {
-            UNROLL for (int k = 0; k < n * JK_LANES; k += 8)
-                __builtin_prefetch(span[j / 2] + 8 * (i + k), 0, 2);
-        }
+        if (j % 16 == 0) pace(ahead, 2 * n * (p - j < 16 ? p - j : 16));
         UNROLL for (int k = 0; k < n; k++)
             sum[k] += coefficient[j] * load(strip + j * JK_STRIDE + k * JK_LANES);
     }
@@ -191,27 +181,19 @@ INLINE void combine_tile(double *out, const double *base, const double *strip,
 static void combine(double *out, const double *base, const double *panel,
                     const double *coefficient, ptrdiff_t p, ptrdiff_t m, jk_ahead *ahead)
 {
-    const ptrdiff_t queued = ahead ? ahead->end - ahead->next : 0;
-    const ptrdiff_t spans = queued < p / 2 ? queued : p / 2;
-    const char *const *span = ahead ? ahead->next : NULL;
     ptrdiff_t i = 0;
-    if (ahead) ahead->next += spans;
     for (; i + 8 * JK_LANES <= m; i += 8 * JK_LANES)
-        combine_tile(out + i, base + i, panel + i, coefficient, p, 8, span, spans, i);
+        combine_tile(out + i, base + i, panel + i, coefficient, p, 8, ahead);
     for (; i < m; i += 2 * JK_LANES)
-        combine_tile(out + i, base + i, panel + i, coefficient, p, 2, span, 0, i);
+        combine_tile(out + i, base + i, panel + i, coefficient, p, 2, ahead);
 }
 
 INLINE void project_tile(double *out, const double *panel, const double *value, ptrdiff_t m, int n,
                          jk_ahead *ahead)
 {
     vec sum[4] = {{0}}, other[4] = {{0}};
-    const char *const one = take(ahead, value), *const two = take(ahead, value);
+    pace(ahead, m * 2 * n / JK_LANES);
     for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
-        UNROLL for (int k = 0; k < 2 * JK_LANES; k += 8) {
-            __builtin_prefetch(one + 8 * (i + k), 0, 2);
-            __builtin_prefetch(two + 8 * (i + k), 0, 2);
-        }
         const vec a = load(value + i), b = load(value + i + JK_LANES);
         UNROLL for (int j = 0; j < n; j++) {
             sum[j] += a * load(panel + j * JK_STRIDE + i);

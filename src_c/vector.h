@@ -14,7 +14,7 @@ enum {
     JK_PANEL = 128,  /* ten columns stay in L1, three hundred in L2 */
     JK_STRIDE = 136, /* not a power of two, so that columns fall in different cache sets */
     JK_GRAIN = 16,   /* two of the widest vectors */
-    JK_SPAN = 8 * JK_PANEL
+    JK_PIECE = 256   /* four cache lines */
 };
 
 /* A strided matrix of native floats, aligned or not. Strides count bytes. */
@@ -28,12 +28,22 @@ typedef struct {
     int is_float32;
 } jk_block;
 
-/* Memory that the next panel will read, in spans of JK_SPAN bytes. The products take spans off
- * this queue and prefetch them between multiplications, so that reading overlaps arithmetic.
- * combine and project also accept NULL for it. */
+/* JK_PIECE bytes of a panel's source, which begin at start + stride * (its first row). */
 typedef struct {
-    const char *const *next;
-    const char *const *end;
+    size_t start;
+    size_t stride;
+} jk_piece;
+
+/* The memory of the panel that is read next. Memory delivers at full speed only if it is asked at
+ * an even pace, so every primitive counts its work here and prefetches a piece when one is due.
+ * All zeros is an empty queue.
+ */
+typedef struct {
+    const jk_piece *next;
+    const jk_piece *end;
+    size_t row;
+    ptrdiff_t work; /* roughly in vector operations, less `gap` for each piece taken */
+    ptrdiff_t gap;
 } jk_ahead;
 
 typedef struct {
@@ -42,7 +52,7 @@ typedef struct {
 
     /* panel[j][i] = block[first + i][j] - shift[j] * anchor[i], padded with zeros. */
     void (*pack)(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
-                 const double *shift, const double *anchor);
+                 const double *shift, const double *anchor, jk_ahead *ahead);
 
     /* out[j][k] += sum_i weight[i] panel[j][i] panel[k][i] for k <= j. weight may be NULL. */
     void (*gram)(double *out, const double *panel, const double *weight, ptrdiff_t p,
@@ -54,7 +64,7 @@ typedef struct {
 
     /* out += matrix @ panel, for a row-major matrix of q x p and another panel `out`. */
     void (*product)(double *out, const double *panel, const double *matrix, ptrdiff_t q,
-                    ptrdiff_t p, ptrdiff_t m);
+                    ptrdiff_t p, ptrdiff_t m, jk_ahead *ahead);
 
     /* out[i] = base[i] + sum_j coefficient[j] panel[j][i]. out may be base. */
     void (*combine)(double *out, const double *base, const double *panel,
@@ -65,8 +75,8 @@ typedef struct {
                     ptrdiff_t m, jk_ahead *ahead);
 
     /* Elementwise, within 2 ulp, for every float64. out may be x. */
-    void (*exp)(double *out, const double *x, ptrdiff_t m);
-    void (*log)(double *out, const double *x, ptrdiff_t m);
+    void (*exp)(double *out, const double *x, ptrdiff_t m, jk_ahead *ahead);
+    void (*log)(double *out, const double *x, ptrdiff_t m, jk_ahead *ahead);
 } jk_vector;
 
 /* Declares a function that is compiled, with all that it calls, for vectors of four lanes. Call

@@ -5,7 +5,7 @@ from libc.string cimport memcpy, memset
 
 from jkfast._kernels.loss cimport Derivatives, Loss, differentiate
 from jkfast._kernels.panel cimport Panel, Workspace
-from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, current
+from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, current, jk_ahead
 from jkfast._kernels.terms cimport Terms
 
 import numpy as np
@@ -44,7 +44,7 @@ def multiply(Panel panel not None, const double[:, ::1] matrix not None):
         while first < panel.size and q:
             m = panel.load(first)
             memset(space.data, 0, q * JK_STRIDE * sizeof(double))
-            panel.vector.product(space.data, panel.x, &matrix[0, 0], q, panel.p, m)
+            panel.vector.product(space.data, panel.x, &matrix[0, 0], q, panel.p, m, &panel.ahead)
             for j in range(q):
                 put(out, j, first, space.column(j), m)
             first += m
@@ -81,7 +81,6 @@ def absolute_window(Terms terms not None, double low, double high):
     cdef bint weighted = terms.panel.weighted
     cdef const double *total = terms.panel.total
     cdef const double *eta = terms.eta
-    terms.ahead = &terms.panel.ahead
     result = np.empty((2, terms.size + 1))
     cdef double[::1] values = result[0], weights = result[1]
     with nogil:
@@ -111,8 +110,9 @@ def loss_derivatives(loss, const double[::1] eta not None, const double[::1] y n
     result = np.empty((4, n))
     cdef double[:, ::1] out = result
     cdef Workspace space = Workspace(6)
+    cdef jk_ahead idle = [NULL, NULL, 0, 0, 0]
     cdef Derivatives rho = [
-        space.column(0), space.column(1), space.column(2), space.column(3), space.column(5)
+        space.column(0), space.column(1), space.column(2), space.column(3), space.column(5), &idle
     ]
     cdef Loss chosen
     chosen.kind, chosen.tuning, chosen.scale = loss

@@ -50,7 +50,7 @@ def row_moments(Terms terms not None, bint downdate):
                 factor[i] *= panel.copies[i]
             clear_padding(factor, m)
             clear_padding(length, m)
-            terms.vector.project(&total[0], terms.z, length, p, m, NULL)
+            terms.vector.project(&total[0], terms.z, length, p, m, terms.ahead)
             panel.gram(&square[0, 0], terms.z, factor, p, m)
             first += m
         symmetrize(&square[0, 0], p)
@@ -78,7 +78,7 @@ def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] bas
             lengths(terms, downdate, m, length, terms.scratch, &fragile[first])
             memcpy(&copies[first], panel.copies, m * sizeof(double))
             memset(space.data, 0, q * JK_STRIDE * sizeof(double))
-            terms.vector.product(space.data, terms.z, &basis[0, 0], q, terms.p, m)
+            terms.vector.product(space.data, terms.z, &basis[0, 0], q, terms.p, m, terms.ahead)
             for j in range(q):
                 direction = space.column(j)
                 column = &out[j, first]

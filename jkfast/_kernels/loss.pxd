@@ -1,4 +1,4 @@
-from jkfast._kernels.simd cimport jk_vector
+from jkfast._kernels.simd cimport jk_ahead, jk_vector
 
 
 cpdef enum Kind:
@@ -31,6 +31,7 @@ ctypedef struct Derivatives:
     double *second
     double *third
     double *scratch
+    jk_ahead *ahead  # where the loss counts its work
 
 
 cdef void differentiate(const Loss *loss, const jk_vector *vector, const double *eta,

@@ -5,7 +5,7 @@ For a loss of the residual, `eta` is the fitted value less the response, and `y`
 
 from libc.math cimport INFINITY, M_PI, M_SQRT1_2, erfc, exp, expm1, fabs, log, log1p, sqrt
 
-from jkfast._kernels.simd cimport clear_padding
+from jkfast._kernels.simd cimport clear_padding, jk_ahead
 
 
 cdef extern from *:
@@ -70,10 +70,10 @@ cdef void power(const Loss *loss, const jk_vector *vector, const double *u, ptrd
     for i in range(m):
         ratio[i] = (floor if fabs(u[i]) < floor else fabs(u[i])) * inverse
     clear_padding(ratio, m)
-    vector.log(ratio, ratio, m)
+    vector.log(ratio, ratio, m, out.ahead)
     for i in range(m):
         ratio[i] *= p - 2
-    vector.exp(ratio, ratio, m)
+    vector.exp(ratio, ratio, m, out.ahead)
     for i in range(m):
         out.first[i] = u[i] * ratio[i]
         out.second[i] = ratio[i] * (1.0 if fabs(u[i]) < floor else p - 1)
@@ -94,7 +94,7 @@ cdef void logit(const jk_vector *vector, const double *eta, const double *y, ptr
     for i in range(m):
         tail[i] = -fabs(eta[i])
     clear_padding(tail, m)
-    vector.exp(tail, tail, m)
+    vector.exp(tail, tail, m, out.ahead)
     for i in range(m):
         large = 1 / (1 + tail[i])
         small = tail[i] * large
@@ -108,7 +108,7 @@ cdef void logit(const jk_vector *vector, const double *eta, const double *y, ptr
     if out.value != NULL:
         for i in range(m):
             tail[i] += 1
-        vector.log(tail, tail, m)
+        vector.log(tail, tail, m, out.ahead)
         for i in range(m):
             out.value[i] = tail[i] + ((1.0 if eta[i] > 0 else 0.0) - y[i]) * eta[i]
 
@@ -176,20 +176,20 @@ cdef void cloglog(const double *eta, const double *y, ptrdiff_t m, Derivatives o
 
 
 cdef inline void bounded_exp(const jk_vector *vector, double *out, const double *eta, double sign,
-                             ptrdiff_t m) noexcept nogil:
+                             ptrdiff_t m, jk_ahead *ahead) noexcept nogil:
     """exp(sign * eta), capped where sums of its square could overflow. No fit lies out there."""
     cdef ptrdiff_t i
     for i in range(m):
         out[i] = 300 if sign * eta[i] > 300 else sign * eta[i]
     clear_padding(out, m)
-    vector.exp(out, out, m)
+    vector.exp(out, out, m, ahead)
 
 
 cdef void poisson(const jk_vector *vector, const double *eta, const double *y, ptrdiff_t m,
                   Derivatives out) noexcept nogil:
     cdef ptrdiff_t i
     cdef double *mean = out.second
-    bounded_exp(vector, mean, eta, 1, m)
+    bounded_exp(vector, mean, eta, 1, m, out.ahead)
     for i in range(m):
         out.first[i] = mean[i] - y[i]
     if out.value != NULL:
@@ -204,7 +204,7 @@ cdef void gamma_log(const jk_vector *vector, const double *eta, const double *y,
                     Derivatives out) noexcept nogil:
     cdef ptrdiff_t i
     cdef double *ratio = out.second
-    bounded_exp(vector, ratio, eta, -1, m)
+    bounded_exp(vector, ratio, eta, -1, m, out.ahead)
     for i in range(m):
         ratio[i] *= y[i]
         out.first[i] = 1 - ratio[i]
@@ -226,7 +226,7 @@ cdef void gamma_inverse(const jk_vector *vector, const double *eta, const double
         out.first[i] = y[i] - mean
         out.second[i] = mean * mean
     if out.value != NULL:
-        vector.log(out.value, eta, m)
+        vector.log(out.value, eta, m, out.ahead)
         for i in range(m):
             out.value[i] = y[i] * eta[i] - out.value[i]
     if out.third != NULL:
@@ -238,7 +238,7 @@ cdef void gaussian_log(const jk_vector *vector, const double *eta, const double 
                        Derivatives out) noexcept nogil:
     cdef ptrdiff_t i
     cdef double *mean = out.scratch
-    bounded_exp(vector, mean, eta, 1, m)
+    bounded_exp(vector, mean, eta, 1, m, out.ahead)
     for i in range(m):
         out.first[i] = mean[i] * (mean[i] - y[i])
         out.second[i] = mean[i] * (2 * mean[i] - y[i])

@@ -1,4 +1,4 @@
-from jkfast._kernels.simd cimport jk_ahead, jk_block, jk_vector
+from jkfast._kernels.simd cimport jk_ahead, jk_block, jk_piece, jk_vector
 
 
 cdef class Workspace:
@@ -17,8 +17,8 @@ cdef class Panel:
     cdef ptrdiff_t n_blocks
     cdef jk_block anchor_block, y_block, offset_block, weight_block, copies_block
     cdef const double[::1] shift
-    cdef const char **spans
-    cdef ptrdiff_t room  # for spans
+    cdef jk_piece *pieces
+    cdef ptrdiff_t n_pieces, room
     cdef jk_ahead ahead
     cdef bint intercept, omit, single
     cdef bint weighted  # whether any row can have a total other than one
@@ -36,7 +36,10 @@ cdef class Panel:
 
     cdef int describe(self, jk_block *block, object source) except -1
     cdef ptrdiff_t load(self, ptrdiff_t first) noexcept nogil
-    cdef void look_ahead(self, const jk_block *block, ptrdiff_t first) noexcept nogil
+    cdef void list_pieces(self, const jk_block *block) noexcept
+    cdef void look_ahead(self, ptrdiff_t first) noexcept nogil
+    cdef void read(self, double *out, const jk_block *block, ptrdiff_t first,
+                   ptrdiff_t m) noexcept nogil
     cdef void gram(self, double *out, const double *columns, const double *weight, ptrdiff_t p,
                    ptrdiff_t m) noexcept nogil
     cdef void weigh(self, ptrdiff_t first, ptrdiff_t m) noexcept nogil

@@ -10,7 +10,7 @@ from libc.math cimport isinf, isnan
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy
 
-from jkfast._kernels.simd cimport JK_PANEL, JK_SPAN, JK_STRIDE, clear_padding, current
+from jkfast._kernels.simd cimport JK_PANEL, JK_PIECE, JK_STRIDE, clear_padding, current
 
 
 @cython.final
@@ -69,10 +69,17 @@ cdef class Panel:
         if self.shift.shape[0] != self.p + 1:
             raise ValueError("shift needs one entry for each column and one for y")
 
-        self.room = 2 * self.p + 8
-        self.spans = <const char **> calloc(self.room, sizeof(char *))
-        if self.spans == NULL:
-            raise MemoryError()
+        if size > JK_PANEL:
+            self.room = (2 * self.p + 8) * 8 * JK_PANEL // JK_PIECE
+            self.pieces = <jk_piece *> calloc(self.room, sizeof(jk_piece))
+            if self.pieces == NULL:
+                raise MemoryError()
+            for i in range(self.n_blocks):
+                self.list_pieces(self.blocks + i)
+            self.list_pieces(&self.y_block)
+            self.list_pieces(&self.offset_block)
+            self.list_pieces(&self.weight_block)
+            self.list_pieces(&self.copies_block)
         self.space = Workspace(self.p + 8 + (self.p + 2) // JK_STRIDE)
         self.x, self.y = self.space.column(0), self.space.column(self.p)
         self.offset, self.anchor = self.space.column(self.p + 1), self.space.column(self.p + 2)
@@ -84,7 +91,7 @@ cdef class Panel:
 
     def __dealloc__(self):
         free(self.blocks)
-        free(self.spans)
+        free(self.pieces)
 
     cdef int describe(self, jk_block *block, object source) except -1:
         cdef Py_buffer view
@@ -107,48 +114,58 @@ cdef class Panel:
             block.index = &index[0]
         return 0
 
+    cdef void list_pieces(self, const jk_block *block) noexcept:
+        """Note the memory of a panel of this block, if it lies in rows or in columns."""
+        cdef ptrdiff_t j, k, stride = block.row_stride
+        if block.index != NULL or not 0 < stride <= 16 * block.columns:
+            return
+        for j in range(block.columns if stride <= 8 else 1):
+            for k in range((stride * JK_PANEL + JK_PIECE - 1) // JK_PIECE):
+                if self.n_pieces < self.room:
+                    self.pieces[self.n_pieces] = [
+                        <size_t> (block.data + j * block.column_stride) + k * JK_PIECE, stride
+                    ]
+                    self.n_pieces += 1
+
+    cdef void look_ahead(self, ptrdiff_t first) noexcept nogil:
+        """Queue the panel at row `first`, spread over as much work as the last panel took."""
+        cdef jk_ahead *ahead = &self.ahead
+        if first >= self.size or not self.n_pieces:
+            ahead.next = ahead.end = NULL
+            return
+        if ahead.end == NULL:
+            ahead.gap = 0
+        else:
+            ahead.gap = (ahead.work + ahead.gap * (ahead.next - self.pieces)) // self.n_pieces
+        ahead.next, ahead.end = self.pieces, self.pieces + self.n_pieces
+        ahead.row, ahead.work = first, 0
+
+    cdef void read(self, double *out, const jk_block *block, ptrdiff_t first,
+                   ptrdiff_t m) noexcept nogil:
+        """Read a column that takes no shift."""
+        self.vector.pack(out, block, first, m, self.zeros, self.ones, &self.ahead)
+
     cdef ptrdiff_t load(self, ptrdiff_t first) noexcept nogil:
         """Read the panel that starts at row `first`, and return its number of rows."""
         cdef ptrdiff_t k, j = self.intercept, m = min(<ptrdiff_t> JK_PANEL, self.size - first)
+        self.look_ahead(first + JK_PANEL)
         if self.anchor_block.columns:
-            self.vector.pack(self.anchor, &self.anchor_block, first, m, self.zeros, self.ones)
+            self.read(self.anchor, &self.anchor_block, first, m)
         if self.intercept:
             memcpy(self.x, self.ones, m * sizeof(double))
             clear_padding(self.x, m)
         for k in range(self.n_blocks):
-            self.vector.pack(self.x + j * JK_STRIDE, self.blocks + k, first, m,
-                             &self.shift[j], self.anchor)
+            self.vector.pack(self.x + j * JK_STRIDE, self.blocks + k, first, m, &self.shift[j],
+                             self.anchor, &self.ahead)
             j += self.blocks[k].columns
         if self.y_block.columns:
-            self.vector.pack(self.y, &self.y_block, first, m, &self.shift[j], self.anchor)
+            self.vector.pack(self.y, &self.y_block, first, m, &self.shift[j], self.anchor,
+                             &self.ahead)
         if self.offset_block.columns:
-            self.vector.pack(self.offset, &self.offset_block, first, m, self.zeros, self.ones)
+            self.read(self.offset, &self.offset_block, first, m)
         if self.weighted:
             self.weigh(first, m)
-        self.ahead.next = self.ahead.end = self.spans
-        if first + 2 * JK_PANEL <= self.size:
-            for k in range(self.n_blocks):
-                self.look_ahead(self.blocks + k, first + JK_PANEL)
-            self.look_ahead(&self.y_block, first + JK_PANEL)
-            self.look_ahead(&self.offset_block, first + JK_PANEL)
-            self.look_ahead(&self.weight_block, first + JK_PANEL)
-            self.look_ahead(&self.copies_block, first + JK_PANEL)
         return m
-
-    cdef void look_ahead(self, const jk_block *block, ptrdiff_t first) noexcept nogil:
-        """Queue the memory of a block's next panel, if it lies in rows or in columns."""
-        cdef ptrdiff_t k, count = 0, step = JK_SPAN
-        cdef const char **end = <const char **> self.ahead.end
-        if block.index != NULL or block.row_stride <= 0:
-            return
-        if block.row_stride <= 8:
-            count, step = block.columns, block.column_stride
-        elif block.row_stride <= 16 * block.columns:
-            count = (block.row_stride * JK_PANEL + JK_SPAN - 1) // JK_SPAN
-        count = min(count, self.spans + self.room - end)
-        for k in range(count):
-            end[k] = block.data + first * block.row_stride + k * step
-        self.ahead.end = end + count
 
     cdef void gram(self, double *out, const double *columns, const double *weight, ptrdiff_t p,
                    ptrdiff_t m) noexcept nogil:
@@ -162,17 +179,17 @@ cdef class Panel:
         cdef double *total = self.total
         cdef double *poison = total
         if self.weight_block.columns:
-            self.vector.pack(weight, &self.weight_block, first, m, self.zeros, self.ones)
+            self.read(weight, &self.weight_block, first, m)
         else:
             memcpy(weight, self.ones, m * sizeof(double))
         if self.copies_block.columns:
-            self.vector.pack(copies, &self.copies_block, first, m, self.zeros, self.ones)
+            self.read(copies, &self.copies_block, first, m)
         else:
             memcpy(copies, self.ones, m * sizeof(double))
         if self.omit:
             # Zero times a row is NaN just where the row is not finite.
-            self.vector.combine(poison, self.zeros, weight, self.zeros, 2, m, NULL)
-            self.vector.combine(poison, poison, self.x, self.zeros, self.p + 2, m, NULL)
+            self.vector.combine(poison, self.zeros, weight, self.zeros, 2, m, &self.ahead)
+            self.vector.combine(poison, poison, self.x, self.zeros, self.p + 2, m, &self.ahead)
             for i in range(m):
                 if isnan(poison[i]) and self.incomplete(i):
                     weight[i] = 0
@@ -202,7 +219,7 @@ cdef class Panel:
         cdef double result = 0
         cdef ptrdiff_t i
         if m == JK_PANEL:
-            self.vector.project(&result, values, self.ones, 1, m, NULL)
+            self.vector.project(&result, values, self.ones, 1, m, &self.ahead)
         else:
             for i in range(m):
                 result += values[i]

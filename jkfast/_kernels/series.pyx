@@ -51,7 +51,7 @@ cdef const double *add_monomials(double *out, Panel panel, const double *lead, p
     cdef ptrdiff_t c
     for c in range(count):
         times(features + c * JK_STRIDE, lead, panel.x + c * JK_STRIDE, m)
-    panel.vector.product(out, features, coefficients, panel.p, count, m)
+    panel.vector.product(out, features, coefficients, panel.p, count, m, &panel.ahead)
     return coefficients + panel.p * count
 
 
@@ -79,7 +79,8 @@ def remainders(Panel panel not None, const double[::1] quadratic not None,
     cdef double *eta = space.column(2 * p + 1)
     cdef double *y = space.column(2 * p + 2)
     cdef Derivatives rho = [
-        NULL, space.column(2 * p + 3), space.column(2 * p + 4), NULL, space.column(2 * p + 5)
+        NULL, space.column(2 * p + 3), space.column(2 * p + 4), NULL, space.column(2 * p + 5),
+        &panel.ahead
     ]
     cdef const double *coefficients
     cdef const double *row
@@ -107,13 +108,13 @@ def remainders(Panel panel not None, const double[::1] quadratic not None,
                 row = &rough[k, 0]
                 if row[0] > longest:
                     break
-                panel.vector.combine(along, panel.zeros, panel.x, row + 6, p, m, NULL)
+                panel.vector.combine(along, panel.zeros, panel.x, row + 6, p, m, &panel.ahead)
                 for i in range(m):
                     eta[i], y[i] = row[1] + along[i], row[2]
                 differentiate(&chosen, panel.vector, eta, y, m, &rho)
                 for i in range(m):
                     along[i] = row[3] * (rho.first[i] - row[4] - row[5] * along[i])
-                panel.vector.product(total, along, row + 6, p, 1, m)
+                panel.vector.product(total, along, row + 6, p, 1, m, &panel.ahead)
             for j in range(p):
                 memcpy(&out[j, first], total + j * JK_STRIDE, m * sizeof(double))
             first += m

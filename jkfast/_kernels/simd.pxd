@@ -3,7 +3,7 @@ cdef extern from "vector.h" nogil:
         JK_PANEL
         JK_STRIDE
         JK_GRAIN
-        JK_SPAN
+        JK_PIECE
 
     ctypedef struct jk_block:
         const char *data
@@ -14,27 +14,34 @@ cdef extern from "vector.h" nogil:
         ptrdiff_t column_stride
         int is_float32
 
+    ctypedef struct jk_piece:
+        size_t start
+        size_t stride
+
     ctypedef struct jk_ahead:
-        const char **next
-        const char **end
+        const jk_piece *next
+        const jk_piece *end
+        size_t row
+        ptrdiff_t work
+        ptrdiff_t gap
 
     ctypedef struct jk_vector:
         const char *name
         int lanes
         void (*pack)(double *, const jk_block *, ptrdiff_t, ptrdiff_t,
-                     const double *, const double *) noexcept nogil
+                     const double *, const double *, jk_ahead *) noexcept nogil
         void (*gram)(double *, const double *, const double *,
                      ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*triangular)(double *, double *, const double *,
                            ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*product)(double *, const double *, const double *,
-                        ptrdiff_t, ptrdiff_t, ptrdiff_t) noexcept nogil
+                        ptrdiff_t, ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*combine)(double *, const double *, const double *, const double *,
                         ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*project)(double *, const double *, const double *,
                         ptrdiff_t, ptrdiff_t, jk_ahead *) noexcept nogil
-        void (*exp)(double *, const double *, ptrdiff_t) noexcept nogil
-        void (*log)(double *, const double *, ptrdiff_t) noexcept nogil
+        void (*exp)(double *, const double *, ptrdiff_t, jk_ahead *) noexcept nogil
+        void (*log)(double *, const double *, ptrdiff_t, jk_ahead *) noexcept nogil
 
 
 cdef const jk_vector *current() noexcept nogil

@@ -65,14 +65,12 @@ def sums_at(Terms terms not None, const double[:, ::1] moves not None,
     cdef double *product = space.column(1)
     cdef const double *weight = panel.total if panel.weighted else NULL
     terms.want(value, False)
-    if not (hessian or terms.whitened):
-        terms.ahead = &panel.ahead
     with nogil:
         while first < terms.size:
             m = terms.place(first)
             for k in range(count):
                 if not still:
-                    terms.vector.combine(eta, terms.eta, terms.z, &moves[k, 0], p, m, NULL)
+                    terms.vector.combine(eta, terms.eta, terms.z, &moves[k, 0], p, m, terms.ahead)
                 if reweighted:
                     weight = &factors[k, first]
                     if panel.weighted:
@@ -107,7 +105,7 @@ cdef void add_segment(Terms terms, ptrdiff_t start, ptrdiff_t stop, double *scor
     """Add ψ, and the lower triangle of Ψ unless NULL, over some rows of the expanded panel."""
     cdef ptrdiff_t edge = start - start % JK_GRAIN
     mask(terms.scratch, terms.rho.first + edge, start - edge, stop - edge)
-    terms.vector.project(score, terms.z + edge, terms.scratch, terms.p, stop - edge, NULL)
+    terms.vector.project(score, terms.z + edge, terms.scratch, terms.p, stop - edge, terms.ahead)
     if hessian != NULL:
         mask(terms.scratch, terms.rho.second + edge, start - edge, stop - edge)
         terms.panel.gram(hessian, terms.z + edge, terms.scratch, terms.p, stop - edge)
@@ -151,10 +149,10 @@ def curvature(Terms terms not None, const double[:, ::1] root not None):
             m = terms.place(first)
             terms.evaluate(terms.eta, terms.panel.total, m)
             memcpy(space.data, terms.z, p * JK_STRIDE * sizeof(double))
-            terms.vector.triangular(space.data, norm, &root[0, 0], p, m, &terms.panel.ahead)
+            terms.vector.triangular(space.data, norm, &root[0, 0], p, m, terms.ahead)
             for i in range(m):
                 norm[i] *= terms.rho.third[i]
             clear_padding(norm, m)
-            terms.vector.project(&out[0], terms.z, norm, p, m, NULL)
+            terms.vector.project(&out[0], terms.z, norm, p, m, terms.ahead)
             first += m
     return result

@@ -12,7 +12,7 @@ cdef class Terms:
     cdef double *origin
     cdef const double[::1] step
     cdef const double[:, ::1] whitener
-    cdef jk_ahead *ahead  # set by loops that have no larger product to prefetch in
+    cdef jk_ahead *ahead  # the panel's
     cdef bint whitened, stepped
 
     # The rows last placed.

@@ -30,6 +30,7 @@ cdef class Terms:
                   const double[:, ::1] whitener=None, const double[::1] step=None):
         self.panel, self.size, self.p, self.vector = panel, panel.size, panel.p, panel.vector
         self.loss.kind, self.loss.tuning, self.loss.scale = loss
+        self.ahead = self.rho.ahead = &panel.ahead
         self.whitener, self.step = whitener, step
         self.whitened, self.stepped = whitener is not None, step is not None
         if (
@@ -60,8 +61,7 @@ cdef class Terms:
                             self.p + (self.loss.kind <= POWER), m, self.ahead)
         clear_padding(self.eta, m)
         if self.whitened:
-            self.vector.triangular(self.z, self.norm, &self.whitener[0, 0], self.p, m,
-                                   &self.panel.ahead)
+            self.vector.triangular(self.z, self.norm, &self.whitener[0, 0], self.p, m, self.ahead)
         return m
 
     cdef void evaluate(self, const double *eta, const double *weight, ptrdiff_t m) noexcept nogil:
@@ -87,7 +87,8 @@ cdef class Terms:
             self.evaluate(self.eta, NULL, m)
         cdef double *score = self.rho.first
         if self.stepped:
-            self.vector.combine(along, self.panel.zeros, self.z, &self.step[0], self.p, m, NULL)
+            self.vector.combine(along, self.panel.zeros, self.z, &self.step[0], self.p, m,
+                                self.ahead)
             for i in range(m):
                 score[i] += second[i] * along[i]
         return m

@@ -22,14 +22,14 @@ def tilted_sums(Terms terms not None, const double[:, ::1] tilts not None,
             for j in range(k):
                 tilt = &tilts[j, first]
                 terms.vector.combine(along, terms.panel.zeros, terms.z, &gradients[j, 0], p, m,
-                                     NULL)
+                                     terms.ahead)
                 for i in range(m):
                     score[i] = tilt[i] * terms.rho.first[i]
                     along[i] *= tilt[i] * terms.rho.second[i]
                 clear_padding(score, m)
                 clear_padding(along, m)
-                terms.vector.project(&out[0, j, 0], terms.z, score, p, m, &terms.panel.ahead)
-                terms.vector.project(&out[1, j, 0], terms.z, along, p, m, NULL)
+                terms.vector.project(&out[0, j, 0], terms.z, score, p, m, terms.ahead)
+                terms.vector.project(&out[1, j, 0], terms.z, along, p, m, terms.ahead)
             first += m
     return result
 
@@ -50,10 +50,10 @@ def bends(Terms terms not None, const double[:, ::1] directions not None,
             terms.evaluate(terms.eta, terms.panel.total, m)
             for j in range(k):
                 terms.vector.combine(along, terms.panel.zeros, terms.z, &directions[j, 0], p, m,
-                                     NULL)
+                                     terms.ahead)
                 for i in range(m):
                     along[i] *= along[i] * terms.rho.third[i]
                 clear_padding(along, m)
-                terms.vector.project(&out[j, 0], terms.z, along, p, m, &terms.panel.ahead)
+                terms.vector.project(&out[j, 0], terms.z, along, p, m, terms.ahead)
             first += m
     return (pulls * gradients).sum(axis=1)

@@ -58,6 +58,9 @@ class Method(ABC, Generic[F]):
         """Note what `resolve` will need of these units, while their rows are at hand."""
         return Pending(block, {})
 
+    def survey_load(self) -> Load:
+        return self.load
+
     def survey(self, batch: Batch, factors: FloatArray | None) -> tuple[Tally, list[Pending]]:
         """The first pass's task: the moments of the units that are not pending, and the rest."""
         block, pending = self.block(batch)

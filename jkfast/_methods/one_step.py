@@ -68,6 +68,9 @@ class OneStep(Method[EquationFit]):
         moves, fragile = self.moves(batch)
         return Block.of(batch, multiply(moves, self.fit.basis), batch.counts()), fragile
 
+    def survey_load(self) -> Load:
+        return Load(self.fit.rows.lean_width(self.fit.width, 2), 0) if self.by_row else self.load
+
     def survey(self, batch: Batch, factors: FloatArray | None) -> tuple[Tally, list[Pending]]:
         if not self.by_row:
             return super().survey(batch, factors)

@@ -40,7 +40,7 @@ class Replicates:
         headline = replace(run, headline=True) if run.progress else run
         method, factors = kind(fit, units, headline), replicates._factors(None)
         surveyed, pending = units.reduce(
-            lambda batch: method.survey(batch, factors), headline, method.load
+            lambda batch: method.survey(batch, factors), headline, method.survey_load()
         )
         tally = method.finish(surveyed)
         if pending:

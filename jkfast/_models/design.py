@@ -1,7 +1,8 @@
 """The columns of a model with a linear predictor, shifted towards zero."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray, FloatArray, IntArray
+
+T = TypeVar("T")
 
 MOST_COLUMNS = 10_000  # a p × p matrix then takes 800 MB, and a fit holds several
 
@@ -79,6 +82,10 @@ class Design:
     @property
     def width(self) -> int:
         return self.p + 1
+
+    def sweep(self, task: Callable[[Chunk], T], run: Runner, products: int) -> T:
+        """Add up a task that only forms sums, with this many products of the columns."""
+        return self.rows.reduce(task, run, self.rows.lean_width(self.width, products))
 
     def panel(self, chunk: Chunk) -> Panel:
         return Panel(

@@ -63,7 +63,7 @@ def fit_least_squares(
         chunk.check(sum(gram.diagonal().tolist()))
         return gram, count, weight
 
-    gram, count, weight = design.rows.reduce(checked_products, run, design.width)
+    gram, count, weight = design.sweep(checked_products, run, 1)
     n_obs, p = round(count), design.p
     if n_obs <= p:
         raise ValueError(
@@ -104,7 +104,7 @@ def _refined(design: Design, rough: LeastSquares, run: Runner) -> LeastSquares:
         terms = Terms(design.panel(chunk), SQUARED, rough.coefficients, rough.whitener)
         return sums.cross_products(terms.panel, terms)[0]
 
-    gram, p = design.rows.reduce(whitened_products, run, design.width), design.p
+    gram, p = design.sweep(whitened_products, run, 2), design.p
     correction = inverse_cholesky(gram[:p, :p])
     if correction is None:
         raise _collinear(design, by_householder(design, run))

@@ -134,7 +134,7 @@ class LinearSolver:
             return values, scores, hessians, count
 
         with np.errstate(all="ignore"):
-            values, scores, hessians, count = rows.reduce(task, self.run, design.width)
+            values, scores, hessians, count = design.sweep(task, self.run, hessian + explicit)
             if not checked:
                 self.n_obs, self.checked = round(count), True
             if not explicit:
@@ -149,7 +149,7 @@ class LinearSolver:
             terms = Terms(self.design.panel(chunk), loss, coefficients, self.whitener)
             return sums.sums_at(terms, np.outer([-1, 0, 1], step), None, False, False)[1]
 
-        behind, here, ahead = self.design.rows.reduce(task, self.run, self.design.width)
+        behind, here, ahead = self.design.sweep(task, self.run, 1)
         return np.asarray((behind + ahead) / 2 - here)
 
     def rounding(self, coefficients: FloatArray) -> float:
@@ -183,7 +183,7 @@ class LinearSolver:
                 share = math.sqrt(guide.pilot.weight / self.weight)
                 return guide.pilot.bend(loss, start + point @ self.whitener, step * share) / share
 
-            found = newton.hasten(problems, guide.hessian, 1 + self.design.p / 60, bend)
+            found = newton.hasten(problems, guide.hessian, 1 + self.design.p / 40, bend)
         else:
             found = newton.solve(problems, np.zeros((1, self.design.p)))
         coefficients = start + found.points[0] @ self.whitener
@@ -198,7 +198,7 @@ class LinearSolver:
         """A small sample comes near, a larger one takes a step, and all the rows finish."""
         guide: Guide | None = None
         plain = start
-        for share, tolerance in ((128, 0.03), (16, 0.3)):
+        for share, tolerance in ((128, 0.3), (16, 0.4)):
             pilot = self.pilot(share)
             point = pilot.minimize(loss, start, tolerance) if pilot else None
             if not (pilot and point and point.converged):

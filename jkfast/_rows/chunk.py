@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jkfast._errors import show
+from jkfast._rows.field import PACKED
 from jkfast._rows.user_data import take_rows
 from jkfast._types import BoolArray, Data, FloatArray, IntArray, Source
 
 if TYPE_CHECKING:
     from jkfast._rows.table import Table
-
-_PACKED = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 @dataclass(eq=False)
@@ -64,7 +63,7 @@ class Chunk:
         rows = self.rows
         sources: list[Source] = []
         for block in self.table.fields[name].blocks:
-            if block.dtype not in _PACKED:
+            if block.dtype not in PACKED:
                 sources.append((block[rows].astype(np.float64), None))
             else:
                 sources.append((block[rows], None) if isinstance(rows, slice) else (block, rows))

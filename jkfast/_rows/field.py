@@ -11,6 +11,8 @@ import numpy as np
 from jkfast._errors import show
 from jkfast._types import AnyArray, Data, FloatArray
 
+PACKED = (np.dtype(np.float64), np.dtype(np.float32))  # what a panel reads as it is
+
 _REMEDIES = {
     "text": "Convert it to numbers, or code its levels as dummies",
     "complex numbers": "Pass the real and imaginary parts as columns of their own",
@@ -34,6 +36,11 @@ class Field:
 
     def __post_init__(self) -> None:
         self.width = sum([block.shape[1] for block in self.blocks])
+
+    @property
+    def converted(self) -> int:
+        """The columns that a chunk must copy before a panel can read them."""
+        return sum([block.shape[1] for block in self.blocks if block.dtype not in PACKED])
 
     def column(self, j: int) -> str:
         return repr(self.names[j]) if self.names else str(j)

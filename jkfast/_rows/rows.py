@@ -1,5 +1,6 @@
 """The seam between models and their data: a source of chunks that a pass runs over."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -63,6 +64,21 @@ class Rows(ABC):
     def sample(self, count: int) -> Chunk:
         """About `count` rows, spread over the data where that is cheap."""
 
+    def lean_width(self, columns: int, products: int) -> int:
+        """The width for a task that keeps nothing for each row, so that time sizes its chunks.
+
+        It makes `products` Gram or triangular products of its `columns`. Many rows are cut into
+        chunks of several milliseconds, beside which Python's share of each is small.
+        """
+        cost = columns + products * columns**2 // 40  # in the time that reading a number takes
+        growth = min(max(self._extent() * cost / (16 * CHUNK_NUMBERS), 1), 8)
+        converted = sum([field.converted for field in self.fields.values()])
+        # With fewer than a thousand rows, merging the sums would rival forming them.
+        return max(min(int(cost / growth), max(columns, 1024)), converted + 2)
+
+    def _extent(self) -> float:
+        return math.inf if self.size is None else self.size
+
     def labels(self, positions: IntArray) -> AnyArray:
         """What the user calls these rows."""
         return positions
@@ -96,6 +112,9 @@ class Selection(Rows):
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
         return run.fold(task, [self.chunk.part(*cut) for cut in cuts(self.chunk.size, width)])
+
+    def _extent(self) -> float:
+        return self.chunk.size
 
     def sample(self, count: int) -> Chunk:
         return self.chunk.select(np.arange(0, self.chunk.size, max(self.chunk.size // count, 1)))

@@ -15,6 +15,7 @@
 enum { MOST = 23, ROWS = 400 };
 
 static int failures;
+static jk_ahead idle;
 static double panel[MOST * JK_STRIDE], before[MOST * JK_STRIDE], added[MOST * JK_STRIDE];
 
 static double draw(void) { return 2. * rand() / RAND_MAX - 1; }
@@ -46,7 +47,7 @@ static void check_pack(const jk_vector *v, int p, int m, int layout, int is_floa
     for (int i = 0; i < m; i++) anchor[i] = i % 3;
     for (int j = 0; j < p; j++) shift[j] = j + 0.5;
     for (int k = 0; k < MOST * JK_STRIDE; k++) panel[k] = NAN;
-    v->pack(panel, &block, first, m, shift, anchor);
+    v->pack(panel, &block, first, m, shift, anchor, &idle);
     for (int j = 0; j < p; j++)
         for (int i = 0; i < m || i % JK_GRAIN; i++) {
             const double raw = index[first + i] * down[layout] + j * across[layout];
@@ -59,18 +60,18 @@ static void check_products(const jk_vector *v, int p, int m)
 {
     double weight[JK_PANEL] = {0}, lower[MOST * MOST], combined[JK_PANEL], norm[JK_PANEL];
     double plain[MOST * MOST] = {0}, weighted[MOST * MOST] = {0}, projected[MOST] = {0};
-    const char *spans[64];
-    jk_ahead ahead = {spans, spans + 64};
-    for (int k = 0; k < 64; k++) spans[k] = (const char *)before;
+    /* Prefetching never faults, wherever it points. */
+    const jk_piece pieces[] = {{(size_t)before, 8}, {0, 8}, {(size_t)-1, 80}};
+    jk_ahead ahead = {pieces, pieces + 3, JK_PANEL, 0, p};
     for (int k = 0; k < MOST * JK_STRIDE; k++) before[k] = panel[k] = k % JK_STRIDE < m ? draw() : 0;
     for (int k = 0; k < p * p; k++) lower[k] = draw();
     for (int i = 0; i < m; i++) weight[i] = draw();
     v->gram(plain, panel, NULL, p, m, &ahead);
     v->gram(weighted, panel, weight, p, m, &ahead);
-    v->project(projected, panel, weight, p, m, NULL);
+    v->project(projected, panel, weight, p, m, &ahead);
     v->combine(combined, weight, panel, lower, p, m, &ahead);
     memcpy(added, panel, sizeof added);
-    v->product(added, panel, lower, p, p, m);
+    v->product(added, panel, lower, p, p, m, &ahead);
     v->triangular(panel, norm, lower, p, m, &ahead);
     for (int j = 0; j < p; j++) {
         double dot = 0;
@@ -114,9 +115,9 @@ static void check_elementary(const jk_vector *v)
             const double wide = round % 3 == 0 ? 760 * draw() : exp(740 * draw());
             x[i] = round == 0 ? edges[i % 16] : round % 3 == 2 ? 2 * draw() : wide;
         }
-        v->exp(y, x, JK_PANEL);
+        v->exp(y, x, JK_PANEL, &idle);
         for (int i = 0; i < JK_PANEL; i++) expect("exp", y[i], exp(x[i]), two_ulp(exp(x[i])));
-        v->log(y, x, JK_PANEL);
+        v->log(y, x, JK_PANEL, &idle);
         for (int i = 0; i < JK_PANEL; i++) expect("log", y[i], log(x[i]), two_ulp(log(x[i])));
     }
 }
