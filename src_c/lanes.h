@@ -40,6 +40,8 @@ typedef float narrow __attribute__((vector_size(4 * JK_LANES)));
 typedef double pair __attribute__((vector_size(16)));
 typedef double quad __attribute__((vector_size(32)));
 
+INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+
 INLINE vec load(const void *from)
 {
     vec v;

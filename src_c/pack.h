@@ -1,5 +1,8 @@
 /* Transposing rows of any strided matrix into a panel. */
 
+/* The rows that fill one cache line of each of the panel's columns. */
+enum { BAND = 8 };
+
 INLINE double element(const char *at, int is_float32)
 {
     float single;
@@ -56,7 +59,7 @@ INLINE void pack_by_column(double *panel, const jk_block *block, ptrdiff_t first
     }
 }
 
-/* `count` rows from row `first` on, a whole number of vectors. */
+/* `count` rows from row `first` on, a whole number of bands. A NULL `ahead` counts no work. */
 INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t count,
                         const double *shift, const double *anchor, int is_float32, int gathered,
                         jk_ahead *ahead)
@@ -70,7 +73,7 @@ INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, p
     for (ptrdiff_t j = 0; j < paired; j += 2) {
         const vec left = splat(shift[j]), right = splat(shift[j + 1]);
         double *to = panel + j * JK_STRIDE;
-        pace(ahead, count * 8 / JK_LANES);
+        if (ahead) pace(ahead, count * 8 / JK_LANES);
         for (ptrdiff_t i = 0; i < count; i += JK_LANES) {
             FIND_ROWS(first + i);
             const vec a = neighbours(row, j * size, is_float32);
@@ -81,7 +84,7 @@ INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, p
     }
     for (ptrdiff_t j = paired; j < p; j++) {
         const vec by = splat(shift[j]);
-        pace(ahead, count * 6 / JK_LANES);
+        if (ahead) pace(ahead, count * 6 / JK_LANES);
         for (ptrdiff_t i = 0; i < count; i += JK_LANES) {
             FIND_ROWS(first + i);
 #define LANE(k) element(row[k] + j * step, is_float32)
@@ -107,20 +110,21 @@ INLINE void prefetch_gathered(const jk_block *block, ptrdiff_t first, ptrdiff_t 
 INLINE void pack_as(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
                     const double *shift, const double *anchor, int is_float32, jk_ahead *ahead)
 {
-    const ptrdiff_t whole = m - m % JK_LANES, padded = (m + JK_GRAIN - 1) / JK_GRAIN * JK_GRAIN;
-    /* A band's cache lines stay in L1 while its columns are taken in turn, even if the stride is
-     * a power of two. Narrow rows leave room for the whole panel. */
-    const ptrdiff_t band = block->index || block->columns > 16 ? 32 : JK_PANEL;
+    const ptrdiff_t whole = m - m % BAND, padded = (m + JK_GRAIN - 1) / JK_GRAIN * JK_GRAIN;
     if (!block->index && block->row_stride == (is_float32 ? 4 : 8))
         pack_by_column(panel, block, first, whole, shift, anchor, is_float32, ahead);
+    else if (!block->index && block->columns <= 14)
+        pack_by_row(panel, block, first, whole, shift, anchor, is_float32, 0, ahead);
     else
-        for (ptrdiff_t i = 0; i < whole; i += band) {
-            const ptrdiff_t count = whole - i < band ? whole - i : band;
+        /* One band's rows stay in L1 while its columns are taken in turn, even if the stride is a
+         * power of two. */
+        for (ptrdiff_t i = 0; i < whole; i += BAND) {
+            pace(ahead, 4 * BAND * block->columns / JK_LANES);
             if (block->index) {
-                prefetch_gathered(block, first + i + 2 * band, count);
-                pack_by_row(panel + i, block, first + i, count, shift, anchor + i, is_float32, 1, ahead);
+                prefetch_gathered(block, first + i + 8 * BAND, BAND);
+                pack_by_row(panel + i, block, first + i, BAND, shift, anchor + i, is_float32, 1, NULL);
             } else
-                pack_by_row(panel + i, block, first + i, count, shift, anchor + i, is_float32, 0, ahead);
+                pack_by_row(panel + i, block, first + i, BAND, shift, anchor + i, is_float32, 0, NULL);
         }
     for (ptrdiff_t j = 0; whole < padded && j < block->columns; j++) {
         double *to = panel + j * JK_STRIDE;

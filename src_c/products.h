@@ -4,6 +4,9 @@
  * stay in registers. Sixteen registers hold a 4 x 3 or a 6 x 2 tile with its operands.
  */
 
+/* Wider panels are taken this many columns at a time, which stay in L2. A multiple of each tile. */
+enum { CACHED_COLUMNS = 120 };
+
 /* The lower triangle of n x n sums, n <= 4. Given weights, it also stores the weighted columns. */
 INLINE void gram_corner(double *out, ptrdiff_t p, const double *own, const double *weight,
                         double *weighted, ptrdiff_t m, int n, jk_ahead *ahead)
@@ -28,6 +31,8 @@ INLINE void gram_tile(double *out, ptrdiff_t p, const double *left, const double
 {
     vec sum[3][4] = {{{0}}};
     pace(ahead, m * 4 * n / JK_LANES);
+    /* The next band's sums, which for a wide panel are in no near cache. */
+    UNROLL for (int j = 0; j < n; j++) __builtin_prefetch(out + j * p + 4, 1, 2);
     for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
         vec a[3];
         UNROLL for (int j = 0; j < n; j++) a[j] = load(left + j * JK_STRIDE + i);
@@ -39,25 +44,32 @@ INLINE void gram_tile(double *out, ptrdiff_t p, const double *left, const double
     UNROLL for (int j = 0; j < n; j++) add_totals(out + j * p, sum[j], 4);
 }
 
-INLINE void gram_as(double *out, const double *panel, const double *weight, ptrdiff_t p,
-                    ptrdiff_t m, jk_ahead *ahead)
+/* The part of the lower triangle in rows `first` to `last`, where `first` is a multiple of 4. */
+INLINE void gram_rows(double *out, const double *panel, const double *weight, ptrdiff_t p,
+                      ptrdiff_t m, ptrdiff_t first, ptrdiff_t last, jk_ahead *ahead)
 {
     double weighted[4 * JK_STRIDE] __attribute__((aligned(64)));
     ptrdiff_t k = 0;
-    for (; k + 4 <= p; k += 4) {
+    for (; k + 4 <= last; k += 4) {
         const double *own = panel + k * JK_STRIDE, *right = weight ? weighted : own;
-        ptrdiff_t j = k + 4;
-        gram_corner(out + k * p + k, p, own, weight, weighted, m, 4, ahead);
-        for (; p - j >= 3 && p - j != 4; j += 3)
+        ptrdiff_t j = k < first ? first : k + 4;
+        if (k >= first)
+            gram_corner(out + k * p + k, p, own, weight, weighted, m, 4, ahead);
+        else if (weight)
+            for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
+                UNROLL for (int c = 0; c < 4 * JK_STRIDE; c += JK_STRIDE)
+                    store(weighted + c + i, load(own + c + i) * load(weight + i));
+            }
+        for (; last - j >= 3 && last - j != 4; j += 3)
             gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 3, ahead);
-        for (; p - j >= 2; j += 2)
+        for (; last - j >= 2; j += 2)
             gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 2, ahead);
-        if (j < p) gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 1, ahead);
+        if (j < last) gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 1, ahead);
     }
     /* The odd columns come last, where they have no tiles below them. */
     out += k * p + k;
     panel += k * JK_STRIDE;
-    switch (p - k) {
+    switch (last - k) {
     case 1: gram_corner(out, p, panel, weight, weighted, m, 1, ahead); break;
     case 2: gram_corner(out, p, panel, weight, weighted, m, 2, ahead); break;
     case 3: gram_corner(out, p, panel, weight, weighted, m, 3, ahead); break;
@@ -68,68 +80,82 @@ INLINE void gram_as(double *out, const double *panel, const double *weight, ptrd
 static void gram(double *out, const double *panel, const double *weight, ptrdiff_t p, ptrdiff_t m,
                  jk_ahead *ahead)
 {
-    if (m <= 0) return;
-    if (weight)
-        gram_as(out, panel, weight, p, m, ahead);
-    else
-        gram_as(out, panel, NULL, p, m, ahead);
+    for (ptrdiff_t first = 0; m > 0 && first < p; first += CACHED_COLUMNS) {
+        const ptrdiff_t last = least(p, first + CACHED_COLUMNS);
+        if (weight)
+            gram_rows(out, panel, weight, p, m, first, last, ahead);
+        else
+            gram_rows(out, panel, NULL, p, m, first, last, ahead);
+    }
 }
 
 /* sum += the first `count` columns of n rows of a matrix, times two vectors of a panel's rows. */
-INLINE void product_sums(vec sum[6][2], const double *strip, const double *row, ptrdiff_t p,
+INLINE void product_sums(vec sum[6][2], const double *strip, const double *row, ptrdiff_t step,
                          ptrdiff_t count, int n)
 {
     for (ptrdiff_t k = 0; k < count; k++) {
         const vec a = load(strip + k * JK_STRIDE), b = load(strip + k * JK_STRIDE + JK_LANES);
         UNROLL for (int r = 0; r < n; r++) {
-            sum[r][0] += row[r * p + k] * a;
-            sum[r][1] += row[r * p + k] * b;
+            sum[r][0] += row[r * step + k] * a;
+            sum[r][1] += row[r * step + k] * b;
         }
     }
 }
 
-INLINE void product_band(double *out, const double *panel, const double *row, ptrdiff_t p,
-                         ptrdiff_t m, int n, jk_ahead *ahead)
+INLINE void product_band(double *out, const double *panel, const double *row, ptrdiff_t step,
+                         ptrdiff_t p, ptrdiff_t m, int n, jk_ahead *ahead)
 {
     for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
         vec sum[6][2];
         pace(ahead, 2 * n * p);
         UNROLL for (int k = 0; k < 2 * n; k++)
             sum[k / 2][k % 2] = load(out + k / 2 * JK_STRIDE + i + k % 2 * JK_LANES);
-        product_sums(sum, panel + i, row, p, p, n);
+        product_sums(sum, panel + i, row, step, p, n);
         UNROLL for (int k = 0; k < 2 * n; k++)
             store(out + k / 2 * JK_STRIDE + i + k % 2 * JK_LANES, sum[k / 2][k % 2]);
+    }
+}
+
+/* As `product`, for a matrix whose rows lie `step` apart. */
+static void strided_product(double *out, const double *panel, const double *matrix, ptrdiff_t step,
+                            ptrdiff_t q, ptrdiff_t p, ptrdiff_t m, jk_ahead *ahead)
+{
+    for (ptrdiff_t k = 0; k < p; k += CACHED_COLUMNS) {
+        const ptrdiff_t count = least(p - k, CACHED_COLUMNS);
+        const double *from = panel + k * JK_STRIDE, *row = matrix + k;
+        double *to = out;
+        for (ptrdiff_t j = 6; j <= q; j += 6, to += 6 * JK_STRIDE, row += 6 * step)
+            product_band(to, from, row, step, count, m, 6, ahead);
+        switch (q % 6) {
+        case 1: product_band(to, from, row, step, count, m, 1, ahead); break;
+        case 2: product_band(to, from, row, step, count, m, 2, ahead); break;
+        case 3: product_band(to, from, row, step, count, m, 3, ahead); break;
+        case 4: product_band(to, from, row, step, count, m, 4, ahead); break;
+        case 5: product_band(to, from, row, step, count, m, 5, ahead); break;
+        default: break;
+        }
     }
 }
 
 static void product(double *out, const double *panel, const double *matrix, ptrdiff_t q,
                     ptrdiff_t p, ptrdiff_t m, jk_ahead *ahead)
 {
-    for (; q >= 6; q -= 6, out += 6 * JK_STRIDE, matrix += 6 * p)
-        product_band(out, panel, matrix, p, m, 6, ahead);
-    switch (q) {
-    case 1: product_band(out, panel, matrix, p, m, 1, ahead); break;
-    case 2: product_band(out, panel, matrix, p, m, 2, ahead); break;
-    case 3: product_band(out, panel, matrix, p, m, 3, ahead); break;
-    case 4: product_band(out, panel, matrix, p, m, 4, ahead); break;
-    case 5: product_band(out, panel, matrix, p, m, 5, ahead); break;
-    default: break;
-    }
+    strided_product(out, panel, matrix, p, q, p, m, ahead);
 }
 
 /* Columns j to j + n of the triangular product, n <= 6, for two vectors of rows. */
-INLINE void triangular_tile(double *strip, double *norm, const double *lower, ptrdiff_t p,
+INLINE void triangular_tile(double *strip, double *norm, const double *lower, ptrdiff_t step,
                             ptrdiff_t j, int n)
 {
     vec sum[6][2] = {{{0}}};
-    const double *row = lower + j * p;
-    product_sums(sum, strip, row, p, j, n);
+    const double *row = lower + j * step;
+    product_sums(sum, strip, row, step, j, n);
     strip += j * JK_STRIDE;
     UNROLL for (int k = 0; k < n; k++) {
         const vec a = load(strip + k * JK_STRIDE), b = load(strip + k * JK_STRIDE + JK_LANES);
         UNROLL for (int r = k; r < n; r++) {
-            sum[r][0] += row[r * p + j + k] * a;
-            sum[r][1] += row[r * p + j + k] * b;
+            sum[r][0] += row[r * step + j + k] * a;
+            sum[r][1] += row[r * step + j + k] * b;
         }
     }
     UNROLL for (int half = 0; half < 2; half++) {
@@ -142,8 +168,9 @@ INLINE void triangular_tile(double *strip, double *norm, const double *lower, pt
     }
 }
 
-static void triangular(double *panel, double *norm, const double *lower, ptrdiff_t p, ptrdiff_t m,
-                       jk_ahead *ahead)
+/* As `triangular`, for a matrix whose rows lie `step` apart. */
+static void strided_triangular(double *panel, double *norm, const double *lower, ptrdiff_t step,
+                               ptrdiff_t p, ptrdiff_t m, jk_ahead *ahead)
 {
     for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
         store(norm + i, splat(0));
@@ -151,18 +178,36 @@ static void triangular(double *panel, double *norm, const double *lower, ptrdiff
         /* From the last column back, so that no input is overwritten before its last use. */
         for (ptrdiff_t j = p - 6; j >= 0; j -= 6) {
             pace(ahead, 12 * j + 80);
-            triangular_tile(panel + i, norm + i, lower, p, j, 6);
+            triangular_tile(panel + i, norm + i, lower, step, j, 6);
         }
         if (p < 6) pace(ahead, p * (p + 5));
         switch (p % 6) {
-        case 1: triangular_tile(panel + i, norm + i, lower, p, 0, 1); break;
-        case 2: triangular_tile(panel + i, norm + i, lower, p, 0, 2); break;
-        case 3: triangular_tile(panel + i, norm + i, lower, p, 0, 3); break;
-        case 4: triangular_tile(panel + i, norm + i, lower, p, 0, 4); break;
-        case 5: triangular_tile(panel + i, norm + i, lower, p, 0, 5); break;
+        case 1: triangular_tile(panel + i, norm + i, lower, step, 0, 1); break;
+        case 2: triangular_tile(panel + i, norm + i, lower, step, 0, 2); break;
+        case 3: triangular_tile(panel + i, norm + i, lower, step, 0, 3); break;
+        case 4: triangular_tile(panel + i, norm + i, lower, step, 0, 4); break;
+        case 5: triangular_tile(panel + i, norm + i, lower, step, 0, 5); break;
         default: break;
         }
     }
+}
+
+static void triangular(double *panel, double *norm, const double *lower, ptrdiff_t p, ptrdiff_t m,
+                       jk_ahead *ahead)
+{
+    /* A wide matrix goes by blocks of rows, again from the last back. */
+    for (ptrdiff_t j = (p - 1) / CACHED_COLUMNS * CACHED_COLUMNS; j >= 0; j -= CACHED_COLUMNS) {
+        const ptrdiff_t q = least(p - j, CACHED_COLUMNS);
+        double *block = panel + j * JK_STRIDE;
+        strided_triangular(block, norm, lower + j * p + j, p, q, m, ahead);
+        strided_product(block, panel, lower + j * p, p, q, j, m, ahead);
+    }
+    /* The norms are those of the first block. */
+    for (ptrdiff_t j = CACHED_COLUMNS; j < p; j++)
+        for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
+            const vec z = load(panel + j * JK_STRIDE + i);
+            store(norm + i, load(norm + i) + z * z);
+        }
 }
 
 INLINE void combine_tile(double *out, const double *base, const double *strip,

@@ -12,9 +12,11 @@ from jkfast._kernels.panel import Panel
 from jkfast._kernels.terms import Terms
 
 sizes = st.sampled_from([0, 1, 2, 7, 15, 16, 17, 127, 128, 129, 300])
+# Beyond 120 columns the products go by blocks.
+widths = st.integers(1, 17) | st.sampled_from([120, 121, 245])
 
 
-@given(sizes, st.integers(1, 15), st.sampled_from("CF"), st.sampled_from("fd"), st.booleans())
+@given(sizes, widths, st.sampled_from("CF"), st.sampled_from("fd"), st.booleans())
 def test_cross_products(instruction_set, n, p, order, dtype, gather):
     rng = np.random.default_rng(n + p)
     X, y = rng.standard_normal((n, p)).astype(dtype, order=order), rng.standard_normal((n, 1))
@@ -28,7 +30,7 @@ def test_cross_products(instruction_set, n, p, order, dtype, gather):
     assert_allclose(by_row.unpack(panel)[:, : p + 1], shifted[index if gather else ...], atol=1e-14)
 
 
-@given(sizes, st.integers(1, 15))
+@given(sizes, widths)
 def test_row_downdates(instruction_set, n, p):
     rng = np.random.default_rng(n + p)
     X, y = rng.standard_normal((n, p)), rng.standard_normal((n, 1))

@@ -12,7 +12,7 @@
 #define JK_NAME "eight-lanes"
 #include "table.h"
 
-enum { MOST = 23, ROWS = 400 };
+enum { MOST = 251, ROWS = 400 };
 
 static int failures;
 static jk_ahead idle;
@@ -98,7 +98,7 @@ static void check_products(const jk_vector *v, int p, int m)
             squares += z * z;
             sum += lower[j] * before[j * JK_STRIDE + i];
         }
-        expect("norm", norm[i], squares, 1e-13);
+        expect("norm", norm[i], squares, 1e-13 + 2e-15 * squares * (p > 23));
         expect("combine", combined[i], sum, 1e-13);
     }
 }
@@ -125,8 +125,11 @@ static void check_elementary(const jk_vector *v)
 static void check(const jk_vector *v)
 {
     const int sizes[] = {1, 2, 3, 7, 8, 15, 16, 17, 33, 65, 127, 128};
-    for (int p = 1; p <= MOST; p++)
-        for (int k = 0; k < 12; k++) {
+    /* Every narrow shape, and then some on either side of one and two blocks of columns. */
+    const int wide[] = {119, 120, 121, 124, 126, 240, MOST};
+    for (int shape = 1; shape < 24 + 7; shape++)
+        for (int k = shape < 24 ? 0 : 8; k < 12; k += shape < 24 ? 1 : 3) {
+            const int p = shape < 24 ? shape : wide[shape - 24];
             check_products(v, p, sizes[k]);
             for (int form = 0; form < 12; form++)
                 check_pack(v, p, sizes[k], form % 3, form / 3 % 2, form / 6);
