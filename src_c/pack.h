@@ -59,7 +59,7 @@ INLINE void pack_by_column(double *panel, const jk_block *block, ptrdiff_t first
     }
 }
 
-/* `count` rows from row `first` on, a whole number of bands. A NULL `ahead` counts no work. */
+/* `count` rows from row `first` on, a whole number of bands. */
 INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t count,
                         const double *shift, const double *anchor, int is_float32, int gathered,
                         jk_ahead *ahead)
@@ -73,7 +73,10 @@ INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, p
     for (ptrdiff_t j = 0; j < paired; j += 2) {
         const vec left = splat(shift[j]), right = splat(shift[j + 1]);
         double *to = panel + j * JK_STRIDE;
-        if (ahead) pace(ahead, count * 8 / JK_LANES);
+        if (count > BAND)
+            pace(ahead, 8 * count / JK_LANES);
+        else if (j % 8 == 0)
+            pace(ahead, 4 * least(paired - j, 8) * BAND / JK_LANES);
         for (ptrdiff_t i = 0; i < count; i += JK_LANES) {
             FIND_ROWS(first + i);
             const vec a = neighbours(row, j * size, is_float32);
@@ -84,7 +87,7 @@ INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, p
     }
     for (ptrdiff_t j = paired; j < p; j++) {
         const vec by = splat(shift[j]);
-        if (ahead) pace(ahead, count * 6 / JK_LANES);
+        pace(ahead, 6 * count / JK_LANES);
         for (ptrdiff_t i = 0; i < count; i += JK_LANES) {
             FIND_ROWS(first + i);
 #define LANE(k) element(row[k] + j * step, is_float32)
@@ -119,12 +122,12 @@ INLINE void pack_as(double *panel, const jk_block *block, ptrdiff_t first, ptrdi
         /* One band's rows stay in L1 while its columns are taken in turn, even if the stride is a
          * power of two. */
         for (ptrdiff_t i = 0; i < whole; i += BAND) {
-            pace(ahead, 4 * BAND * block->columns / JK_LANES);
+            const double *base = anchor + i;
             if (block->index) {
                 prefetch_gathered(block, first + i + 8 * BAND, BAND);
-                pack_by_row(panel + i, block, first + i, BAND, shift, anchor + i, is_float32, 1, NULL);
+                pack_by_row(panel + i, block, first + i, BAND, shift, base, is_float32, 1, ahead);
             } else
-                pack_by_row(panel + i, block, first + i, BAND, shift, anchor + i, is_float32, 0, NULL);
+                pack_by_row(panel + i, block, first + i, BAND, shift, base, is_float32, 0, ahead);
         }
     for (ptrdiff_t j = 0; whole < padded && j < block->columns; j++) {
         double *to = panel + j * JK_STRIDE;

@@ -143,28 +143,31 @@ static void product(double *out, const double *panel, const double *matrix, ptrd
     strided_product(out, panel, matrix, p, q, p, m, ahead);
 }
 
-/* Columns j to j + n of the triangular product, n <= 6, for two vectors of rows. */
-INLINE void triangular_tile(double *strip, double *norm, const double *lower, ptrdiff_t step,
-                            ptrdiff_t j, int n)
+/* Columns j to j + n of the triangular product, n <= 6. */
+INLINE void triangular_band(double *panel, double *norm, const double *lower, ptrdiff_t step,
+                            ptrdiff_t j, ptrdiff_t m, int n, jk_ahead *ahead)
 {
-    vec sum[6][2] = {{{0}}};
     const double *row = lower + j * step;
-    product_sums(sum, strip, row, step, j, n);
-    strip += j * JK_STRIDE;
-    UNROLL for (int k = 0; k < n; k++) {
-        const vec a = load(strip + k * JK_STRIDE), b = load(strip + k * JK_STRIDE + JK_LANES);
-        UNROLL for (int r = k; r < n; r++) {
-            sum[r][0] += row[r * step + j + k] * a;
-            sum[r][1] += row[r * step + j + k] * b;
+    for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
+        vec sum[6][2] = {{{0}}};
+        double *strip = panel + j * JK_STRIDE + i;
+        if (i % 32 == 0) pace(ahead, 16 * n * (2 * j + n + 5) / JK_LANES);
+        product_sums(sum, panel + i, row, step, j, n);
+        UNROLL for (int k = 0; k < n; k++) {
+            const vec a = load(strip + k * JK_STRIDE), b = load(strip + k * JK_STRIDE + JK_LANES);
+            UNROLL for (int r = k; r < n; r++) {
+                sum[r][0] += row[r * step + j + k] * a;
+                sum[r][1] += row[r * step + j + k] * b;
+            }
         }
-    }
-    UNROLL for (int half = 0; half < 2; half++) {
-        vec squares = load(norm + half * JK_LANES);
-        UNROLL for (int r = 0; r < n; r++) {
-            store(strip + r * JK_STRIDE + half * JK_LANES, sum[r][half]);
-            squares += sum[r][half] * sum[r][half];
+        UNROLL for (int half = 0; half < 2; half++) {
+            vec squares = load(norm + i + half * JK_LANES);
+            UNROLL for (int r = 0; r < n; r++) {
+                store(strip + r * JK_STRIDE + half * JK_LANES, sum[r][half]);
+                squares += sum[r][half] * sum[r][half];
+            }
+            store(norm + i + half * JK_LANES, squares);
         }
-        store(norm + half * JK_LANES, squares);
     }
 }
 
@@ -175,20 +178,17 @@ static void strided_triangular(double *panel, double *norm, const double *lower,
     for (ptrdiff_t i = 0; i < m; i += 2 * JK_LANES) {
         store(norm + i, splat(0));
         store(norm + i + JK_LANES, splat(0));
-        /* From the last column back, so that no input is overwritten before its last use. */
-        for (ptrdiff_t j = p - 6; j >= 0; j -= 6) {
-            pace(ahead, 12 * j + 80);
-            triangular_tile(panel + i, norm + i, lower, step, j, 6);
-        }
-        if (p < 6) pace(ahead, p * (p + 5));
-        switch (p % 6) {
-        case 1: triangular_tile(panel + i, norm + i, lower, step, 0, 1); break;
-        case 2: triangular_tile(panel + i, norm + i, lower, step, 0, 2); break;
-        case 3: triangular_tile(panel + i, norm + i, lower, step, 0, 3); break;
-        case 4: triangular_tile(panel + i, norm + i, lower, step, 0, 4); break;
-        case 5: triangular_tile(panel + i, norm + i, lower, step, 0, 5); break;
-        default: break;
-        }
+    }
+    /* From the last column back, so that no input is overwritten before its last use. */
+    for (ptrdiff_t j = p - 6; j >= 0; j -= 6)
+        triangular_band(panel, norm, lower, step, j, m, 6, ahead);
+    switch (p % 6) {
+    case 1: triangular_band(panel, norm, lower, step, 0, m, 1, ahead); break;
+    case 2: triangular_band(panel, norm, lower, step, 0, m, 2, ahead); break;
+    case 3: triangular_band(panel, norm, lower, step, 0, m, 3, ahead); break;
+    case 4: triangular_band(panel, norm, lower, step, 0, m, 4, ahead); break;
+    case 5: triangular_band(panel, norm, lower, step, 0, m, 5, ahead); break;
+    default: break;
     }
 }
 

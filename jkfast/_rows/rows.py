@@ -71,8 +71,11 @@ class Rows(ABC):
         chunks of several milliseconds, beside which Python's share of each is small.
         """
         cost = columns + products * columns**2 // 40  # in the time that reading a number takes
-        growth = min(max(self._extent() * cost / (16 * CHUNK_NUMBERS), 1), 8)
-        converted = sum([field.converted for field in self.fields.values()])
+        chunks = self._extent() * cost / CHUNK_NUMBERS
+        if chunks <= 1:
+            return cost
+        growth = min(max(chunks / 16, 1), 8)
+        converted = sum(field.converted for field in self.fields.values())
         # With fewer than a thousand rows, merging the sums would rival forming them.
         return max(min(int(cost / growth), max(columns, 1024)), converted + 2)
 
