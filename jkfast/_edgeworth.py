@@ -4,10 +4,10 @@ from typing import Literal
 
 from jkfast._errors import check_choice
 from jkfast._inference.edgeworth import EdgeworthResult
-from jkfast._interop.statsmodels import FittedResult
 from jkfast._jackknife import as_model, jackknife
 from jkfast._methods.pairs import by_pairs
 from jkfast._models.base import EquationFit, Model
+from jkfast._models.statsmodels import FittedResult
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from jkfast._errors import check_choice, check_count, check_flag
 from jkfast._inference.result import JackknifeResult
-from jkfast._interop.statsmodels import FittedResult, confirm, from_statsmodels, is_statsmodels
 from jkfast._methods import failures
 from jkfast._methods.choice import check_request, choose
 from jkfast._methods.replicates import Replicates
 from jkfast._models.base import EquationModel, Model
+from jkfast._models.statsmodels import FittedResult, confirm, from_statsmodels, is_statsmodels
 from jkfast._rows.runner import Runner
 from jkfast._types import Center, Data, MethodName, OnFailure
 from jkfast._units.plan import Plan

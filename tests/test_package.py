@@ -1,6 +1,5 @@
 """The package as a whole: its surface, its layers, its demo and its documents."""
 
-import ast
 import doctest
 import inspect
 import os
@@ -16,7 +15,10 @@ import jkfast as jk
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = Path(jk.__file__).parent
-LAYERS = ["_kernels", "_rows", "_units", "_models", "_methods", "_report", "_inference"]
+LAYERS = [
+    *("_version", "_types", "_errors", "_kernels", "cython_api", "_rows", "_interop", "_units"),
+    *("_models", "_methods", "_report", "_inference", "_config", "_jackknife", "_edgeworth"),
+]
 
 
 def python(*arguments, **options):
@@ -51,11 +53,12 @@ def test_public_names_have_examples():
 
 
 def test_imports_point_down():
-    for rank, layer in enumerate(LAYERS):
-        for source in (PACKAGE / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(source.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("jkfast."):
-                    assert node.module.split(".")[1] not in LAYERS[rank + 1 :], source
+    sources = [path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".pyx", ".pxd")]
+    for source in sources:
+        layer = Path(source.relative_to(PACKAGE).parts[0]).stem
+        if layer not in ("__init__", "__main__"):
+            used = re.findall(r"^ *(?:from|c?import) jkfast\.(\w+)", source.read_text(), re.M)
+            assert set(used) <= set(LAYERS[: LAYERS.index(layer) + 1]), source
 
 
 DOCUMENTS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,6 +10,7 @@ import numpy as np
 from jkfast._methods.block import Block
 from jkfast._models.base import Cause
 from jkfast._rows.matrices import multiply
+from jkfast._rows.user_data import returned_vector
 from jkfast._types import EPSILON, FloatArray
 
 
@@ -151,15 +152,6 @@ def _stacked(result: Any, count: int) -> FloatArray:
 
 def value_of(function: Callable[[Any], Any], point: FloatArray, size: int | None) -> FloatArray:
     with np.errstate(all="ignore"):
-        value = np.asarray(function(point.copy()))
-    if value.dtype.kind not in "biuf" or value.ndim > 1 or value.size == 0:
-        raise ValueError(
-            f"f must return a real number or a vector of them, not {value.dtype} values of "
-            f"shape {value.shape}."
+        return returned_vector(
+            "f", function(point.copy()), size, "at the estimate", "at a replicate"
         )
-    if size not in (None, value.size):
-        raise ValueError(
-            f"f returned {size} values at the estimate but {value.size} at a replicate. "
-            "Return the same number each time."
-        )
-    return value.astype(np.float64).ravel()

@@ -14,36 +14,17 @@ from jkfast._models.table_fit import Sample, TableFit, count_at_least, whole
 from jkfast._rows.field import pandas_index
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
-from jkfast._rows.user_data import data_fields
+from jkfast._rows.user_data import data_fields, returned_vector
 from jkfast._types import AnyArray, Data, FloatArray, IntArray, NanPolicy
 
 
 def _as_vector(result: Any, size: int | None, labels: Any = None) -> FloatArray:
-    """A copy, since the result may be a view of an argument that is about to change.
-
-    A series is put in the order of `labels`, with NaN for any that it lacks.
-    """
+    """A series is put in the order of `labels`, with NaN for any that it lacks."""
     index = pandas_index(result)
     if labels is not None and index is not None and not index.equals(labels):
         # New labels are the rows' own, as from nlargest(), and the order is what counts.
         result = result.reindex(labels) if index.isin(labels).all() else result
-    if isinstance(result, np.ma.MaskedArray):
-        result = np.where(np.ma.getmaskarray(result), np.nan, result.data)
-    try:
-        array = np.array(result)
-    except ValueError:
-        array = np.array(None)
-    if array.dtype.kind not in "biuf" or array.ndim > 1 or not array.size:
-        raise ValueError(
-            f"fn must return a real number or a vector of them, not {type(result).__name__} with "
-            f"shape {array.shape} and dtype {array.dtype}. Pick out or flatten what you need."
-        )
-    if size not in (None, array.size):
-        raise ValueError(
-            f"fn returned {size} values for all the data but {array.size} for a sample. Return the "
-            "same number each time."
-        )
-    return array.astype(np.float64, copy=False).ravel()
+    return returned_vector("fn", result, size, "for all the data", "for a sample")
 
 
 @dataclass(eq=False)

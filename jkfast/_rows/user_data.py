@@ -1,4 +1,4 @@
-"""Data that only a user's function understands: any arrays or frames that share their rows."""
+"""What passes to and from a user's function: arrays or frames that share rows, and its result."""
 
 import contextlib
 
@@ -13,7 +13,7 @@ from jkfast._rows.field import (
     numeric,
     pandas_index,
 )
-from jkfast._types import AnyArray, Data, IntArray
+from jkfast._types import AnyArray, Data, FloatArray, IntArray
 
 
 def data_field(argument: str, value: Data) -> Field:
@@ -71,3 +71,30 @@ def take_rows(value: Data, rows: slice | IntArray) -> Data:
     if is_frame(value):
         return value[rows].cast({polars.Float32: polars.Float64})
     return value[rows].cast(polars.Float64) if value.dtype == polars.Float32 else value[rows]
+
+
+def returned_vector(
+    function: str, result: Data, size: int | None, first: str, later: str
+) -> FloatArray:
+    """A copy, since the result may be a view of an argument that is about to change.
+
+    `size` is that of the first result. `first` and `later` say where the two calls were made.
+    """
+    if isinstance(result, np.ma.MaskedArray):
+        result = np.where(np.ma.getmaskarray(result), np.nan, result.data)
+    try:
+        array = np.array(result)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf" or array.ndim > 1 or not array.size:
+        raise ValueError(
+            f"{function} must return a real number or a vector of them, not "
+            f"{type(result).__name__} with shape {array.shape} and dtype {array.dtype}. "
+            "Pick out or flatten what you need."
+        )
+    if size not in (None, array.size):
+        raise ValueError(
+            f"{function} returned {size} values {first} but {array.size} {later}. Return the "
+            "same number each time."
+        )
+    return array.astype(np.float64, copy=False).ravel()
