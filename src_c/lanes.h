@@ -90,13 +90,19 @@ INLINE void add_totals(double *out, const vec *v, int count)
     }
 }
 
+INLINE void fetch(size_t address) { __builtin_prefetch((const void *)address, 0, 2); }
+
 /* Count some work, and prefetch the pieces that it makes due. */
 INLINE void pace(jk_ahead *ahead, ptrdiff_t work)
 {
     const jk_piece *next = ahead->next;
     for (work += ahead->work; work > 0 && next < ahead->end; work -= ahead->gap, next++) {
-        const size_t at = next->start + next->stride * ahead->row;
-        UNROLL for (int k = 0; k < JK_PIECE; k += 64) __builtin_prefetch((void *)(at + k), 0, 2);
+        const size_t start = next->start, stride = next->stride, row = ahead->row;
+        if (next->index) {
+            UNROLL for (int k = 0; k < JK_LINES; k++) fetch(start + stride * next->index[row + k]);
+        } else {
+            UNROLL for (int k = 0; k < JK_LINES; k++) fetch(start + stride * row + 64 * k);
+        }
     }
     ahead->next = next;
     ahead->work = work;

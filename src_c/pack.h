@@ -46,7 +46,8 @@ INLINE const char *row_at(const jk_block *block, ptrdiff_t i)
 }
 
 INLINE void pack_by_column(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
-                           const double *shift, const double *anchor, int is_float32, jk_ahead *ahead)
+                           const double *shift, const double *anchor, int is_float32,
+                           jk_ahead *ahead)
 {
     const ptrdiff_t size = is_float32 ? 4 : 8;
     for (ptrdiff_t j = 0; j < block->columns; j++) {
@@ -73,6 +74,7 @@ INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, p
     for (ptrdiff_t j = 0; j < paired; j += 2) {
         const vec left = splat(shift[j]), right = splat(shift[j + 1]);
         double *to = panel + j * JK_STRIDE;
+        /* A pair of columns in one band is too little work to count by itself. */
         if (count > BAND)
             pace(ahead, 8 * count / JK_LANES);
         else if (j % 8 == 0)
@@ -98,35 +100,22 @@ INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, p
 #undef FIND_ROWS
 }
 
-/* The processor cannot guess where gathered rows lie. */
-INLINE void prefetch_gathered(const jk_block *block, ptrdiff_t first, ptrdiff_t count)
-{
-    const ptrdiff_t p = block->columns, step = block->column_stride;
-    const ptrdiff_t skip = step > 0 && step <= 8 ? 8 : 1;
-    for (ptrdiff_t i = first; i < first + count && i < block->rows; i++) {
-        const char *row = row_at(block, i);
-        for (ptrdiff_t j = 0; j < p - 1 && j < 32; j += skip) __builtin_prefetch(row + j * step, 0, 2);
-        __builtin_prefetch(row + (p - 1) * step, 0, 2);
-    }
-}
-
 INLINE void pack_as(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
                     const double *shift, const double *anchor, int is_float32, jk_ahead *ahead)
 {
     const ptrdiff_t whole = m - m % BAND, padded = (m + JK_GRAIN - 1) / JK_GRAIN * JK_GRAIN;
     if (!block->index && block->row_stride == (is_float32 ? 4 : 8))
         pack_by_column(panel, block, first, whole, shift, anchor, is_float32, ahead);
-    else if (!block->index && block->columns <= 14)
+    else if (!block->index && block->columns <= 14) /* the source and the panel fit in L1 */
         pack_by_row(panel, block, first, whole, shift, anchor, is_float32, 0, ahead);
     else
         /* One band's rows stay in L1 while its columns are taken in turn, even if the stride is a
          * power of two. */
         for (ptrdiff_t i = 0; i < whole; i += BAND) {
             const double *base = anchor + i;
-            if (block->index) {
-                prefetch_gathered(block, first + i + 8 * BAND, BAND);
+            if (block->index)
                 pack_by_row(panel + i, block, first + i, BAND, shift, base, is_float32, 1, ahead);
-            } else
+            else
                 pack_by_row(panel + i, block, first + i, BAND, shift, base, is_float32, 0, ahead);
         }
     for (ptrdiff_t j = 0; whole < padded && j < block->columns; j++) {

@@ -14,24 +14,27 @@ enum {
     JK_PANEL = 128,  /* ten columns stay in L1, three hundred in L2 */
     JK_STRIDE = 136, /* not a power of two, so that columns fall in different cache sets */
     JK_GRAIN = 16,   /* two of the widest vectors */
-    JK_PIECE = 256   /* four cache lines */
+    JK_LINES = 4
 };
 
 /* A strided matrix of native floats, aligned or not. Strides count bytes. */
 typedef struct {
     const char *data;
     const ptrdiff_t *index; /* the rows to read, or NULL for all, in order */
-    ptrdiff_t rows;         /* the length of index, where there is one */
+    ptrdiff_t rows;
     ptrdiff_t columns;
     ptrdiff_t row_stride;
     ptrdiff_t column_stride;
     int is_float32;
 } jk_block;
 
-/* JK_PIECE bytes of a panel's source, which begin at start + stride * (its first row). */
+/* JK_LINES cache lines of the source of a panel that starts at `row`. They follow one another from
+ * start + stride * row; or with an index, line k is at start + stride * index[row + k].
+ */
 typedef struct {
     size_t start;
     size_t stride;
+    const ptrdiff_t *index;
 } jk_piece;
 
 /* The memory of the panel that is read next. Memory delivers at full speed only if it is asked at

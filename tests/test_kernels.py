@@ -11,7 +11,7 @@ from jkfast._kernels.loss import Kind
 from jkfast._kernels.panel import Panel
 from jkfast._kernels.terms import Terms
 
-sizes = st.sampled_from([0, 1, 2, 7, 15, 16, 17, 127, 128, 129, 300])
+sizes = st.sampled_from([0, 1, 2, 7, 15, 16, 17, 127, 128, 129, 256, 300, 383])
 # Beyond 120 columns the products go by blocks.
 widths = st.integers(1, 17) | st.sampled_from([120, 121, 245])
 

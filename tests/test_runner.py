@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jkfast as jk
-from jkfast._rows import cores
+from jkfast._rows import cores, rows
 from jkfast._rows.runner import Runner
 
 import oracle
@@ -29,6 +29,23 @@ def test_the_bits_do_not_depend_on_workers(instruction_set, model):
         many = jk.jackknife(model, workers=workers)
         oracle.assert_same_bits(many, one)
         oracle.assert_same_bits(many.transform(np.exp), one.transform(np.exp))
+
+
+def test_nor_do_they_for_a_fit_that_starts_from_samples(rng):
+    X = rng.standard_normal((60_000, 70))
+    logit = jk.GLM(X, rng.logistic(size=len(X)) < X[:, 0], "binomial")
+    one = jk.jackknife(logit, workers=1)
+    for workers in (2, 5):
+        oracle.assert_same_bits(jk.jackknife(logit, workers=workers), one)
+
+
+@pytest.mark.parametrize("p", [1, 10, 100, 3000])
+@pytest.mark.parametrize("dtype", ["float64", "int8"])
+def test_long_chunks_convert_no_more_than_short_ones(p, dtype):
+    X = np.broadcast_to(np.ones(p, dtype), (10**8, p))
+    table = jk.OLS(X, X[:, 0])._rows
+    length = rows.chunk_rows(table.lean_width(p + 1, 2))
+    assert 2 * rows.PANEL <= length <= rows.CHUNK_NUMBERS / (1 if dtype == "float64" else p + 1)
 
 
 def test_calls_from_several_threads(model):

@@ -37,6 +37,7 @@ cdef class Panel:
     cdef int describe(self, jk_block *block, object source) except -1
     cdef ptrdiff_t load(self, ptrdiff_t first) noexcept nogil
     cdef void list_pieces(self, const jk_block *block) noexcept
+    cdef void add_piece(self, const jk_block *block, ptrdiff_t offset, ptrdiff_t row) noexcept
     cdef void look_ahead(self, ptrdiff_t first) noexcept nogil
     cdef void read(self, double *out, const jk_block *block, ptrdiff_t first,
                    ptrdiff_t m) noexcept nogil

@@ -7,10 +7,10 @@ weights and absent rows, so no other loop needs to and the caller's arrays are n
 cimport cython
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport isinf, isnan
-from libc.stdlib cimport calloc, free
+from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy
 
-from jkfast._kernels.simd cimport JK_PANEL, JK_PIECE, JK_STRIDE, clear_padding, current
+from jkfast._kernels.simd cimport JK_LINES, JK_PANEL, JK_STRIDE, clear_padding, current
 
 
 @cython.final
@@ -69,9 +69,10 @@ cdef class Panel:
         if self.shift.shape[0] != self.p + 1:
             raise ValueError("shift needs one entry for each column and one for y")
 
-        if size > JK_PANEL:
-            self.room = (2 * self.p + 8) * 8 * JK_PANEL // JK_PIECE
-            self.pieces = <jk_piece *> calloc(self.room, sizeof(jk_piece))
+        if size >= 2 * JK_PANEL:
+            # Twice the lines of dense rows, or about 40 for each gathered row of a narrow matrix.
+            self.room = (self.p // 4 + min(self.p, 32) + 8) * JK_PANEL // JK_LINES
+            self.pieces = <jk_piece *> malloc(self.room * sizeof(jk_piece))
             if self.pieces == NULL:
                 raise MemoryError()
             for i in range(self.n_blocks):
@@ -115,22 +116,34 @@ cdef class Panel:
         return 0
 
     cdef void list_pieces(self, const jk_block *block) noexcept:
-        """Note the memory of a panel of this block, if it lies in rows or in columns."""
-        cdef ptrdiff_t j, k, stride = block.row_stride
-        if block.index != NULL or not 0 < stride <= 16 * block.columns:
-            return
-        for j in range(block.columns if stride <= 8 else 1):
-            for k in range((stride * JK_PANEL + JK_PIECE - 1) // JK_PIECE):
-                if self.n_pieces < self.room:
-                    self.pieces[self.n_pieces] = [
-                        <size_t> (block.data + j * block.column_stride) + k * JK_PIECE, stride
-                    ]
-                    self.n_pieces += 1
+        """Note the memory that a panel of this block reads."""
+        cdef ptrdiff_t i, j, step = block.column_stride, stride = block.row_stride
+        cdef ptrdiff_t last = block.columns - 1, skip = 8 if 0 < step <= 8 else 1
+        if block.index != NULL:
+            for i in range(0, JK_PANEL, JK_LINES):
+                j = 0
+                while j < last and (skip > 1 or j < 32):
+                    self.add_piece(block, j * step, i)
+                    j += skip
+                self.add_piece(block, last * step, i)
+        elif 0 < stride <= 16 * block.columns:
+            for j in range(block.columns if stride <= 8 else 1):
+                for i in range(0, stride * JK_PANEL, 64 * JK_LINES):
+                    self.add_piece(block, j * step + i, 0)
+
+    cdef void add_piece(self, const jk_block *block, ptrdiff_t offset, ptrdiff_t row) noexcept:
+        cdef jk_piece *piece = self.pieces + self.n_pieces
+        if self.n_pieces < self.room:
+            piece.start, piece.stride = <size_t> block.data + offset, block.row_stride
+            piece.index = block.index
+            if block.index != NULL:
+                piece.index += row
+            self.n_pieces += 1
 
     cdef void look_ahead(self, ptrdiff_t first) noexcept nogil:
         """Queue the panel at row `first`, spread over as much work as the last panel took."""
         cdef jk_ahead *ahead = &self.ahead
-        if first >= self.size or not self.n_pieces:
+        if first + JK_PANEL > self.size or not self.n_pieces:
             ahead.next = ahead.end = NULL
             return
         if ahead.end == NULL:

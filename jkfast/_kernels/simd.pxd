@@ -3,7 +3,7 @@ cdef extern from "vector.h" nogil:
         JK_PANEL
         JK_STRIDE
         JK_GRAIN
-        JK_PIECE
+        JK_LINES
 
     ctypedef struct jk_block:
         const char *data
@@ -17,6 +17,7 @@ cdef extern from "vector.h" nogil:
     ctypedef struct jk_piece:
         size_t start
         size_t stride
+        const ptrdiff_t *index
 
     ctypedef struct jk_ahead:
         const jk_piece *next

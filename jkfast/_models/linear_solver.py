@@ -198,7 +198,7 @@ class LinearSolver:
         """A small sample comes near, a larger one takes a step, and all the rows finish."""
         guide: Guide | None = None
         plain = start
-        for share, tolerance in ((128, 0.3), (16, 0.4)):
+        for share, tolerance in ((128, 0.05), (16, 0.4)):
             pilot = self.pilot(share)
             point = pilot.minimize(loss, start, tolerance) if pilot else None
             if not (pilot and point and point.converged):

@@ -61,7 +61,8 @@ static void check_products(const jk_vector *v, int p, int m)
     double weight[JK_PANEL] = {0}, lower[MOST * MOST], combined[JK_PANEL], norm[JK_PANEL];
     double plain[MOST * MOST] = {0}, weighted[MOST * MOST] = {0}, projected[MOST] = {0};
     /* Prefetching never faults, wherever it points. */
-    const jk_piece pieces[] = {{(size_t)before, 8}, {0, 8}, {(size_t)-1, 80}};
+    const ptrdiff_t index[JK_PANEL + JK_LINES] = {0};
+    const jk_piece pieces[] = {{(size_t)before, 8, NULL}, {0, 8, index}, {(size_t)-1, 80, NULL}};
     jk_ahead ahead = {pieces, pieces + 3, JK_PANEL, 0, p};
     for (int k = 0; k < MOST * JK_STRIDE; k++) before[k] = panel[k] = k % JK_STRIDE < m ? draw() : 0;
     for (int k = 0; k < p * p; k++) lower[k] = draw();
