@@ -234,6 +234,21 @@ def test_separation_is_never_taken_for_convergence(seed, n, link):
         )
 
 
+@pytest.mark.parametrize("weight", [1e-6, 1, 1e6])
+def test_dummies_that_only_the_samples_separate_cost_few_passes(monkeypatch, weight):
+    rng, n = np.random.default_rng(1), 300_000
+    X = 1.0 * (rng.random((n, 30)) < np.geomspace(0.5, 0.001, 30))
+    X[:, 0] = 1
+    y = rng.logistic(size=n) < X @ rng.standard_normal(30) / np.sqrt(30)
+    passes, reduce = [], Table.reduce
+    monkeypatch.setattr(Table, "reduce", lambda *given: passes.append(1) or reduce(*given))
+    result = jk.jackknife(jk.GLM(X, y, "binomial", weights=np.full(n, weight)))
+    mean = 1 / (1 + np.exp(-X @ result.estimate))
+    step = np.linalg.solve((X.T * mean * (1 - mean)) @ X, (y - mean) @ X)
+    oracle.assert_within(step, np.zeros(30), result.standard_error, 1e-9)
+    assert len(passes) <= 9
+
+
 @pytest.mark.parametrize("family", ["poisson", "gamma"])
 @pytest.mark.parametrize("seed", range(6))
 def test_an_extreme_row_that_the_samples_lack_is_not_separation(family, seed):

@@ -11,6 +11,7 @@ from jkfast._kernels import by_row
 from jkfast._kernels.loss import Kind
 from jkfast._models.linear_fit import LinearFit
 from jkfast._models.linear_solver import LinearSolver
+from jkfast._models.pilots import minimize_from_pilots
 from jkfast._models.regression import Regression
 from jkfast._rows.field import Bounds
 from jkfast._rows.matrices import inverse_cholesky, multiply, scatter
@@ -166,7 +167,7 @@ class GLM(Regression):
         loss = (self._kind, 0.0, unit)
         if origin is not None:
             return solver.expand(self._title, loss, origin)
-        point = solver.minimize_from_pilot(loss, start)
+        point = minimize_from_pilots(solver, loss, start)
         if sampled and (point.flat is not None or not point.converged):
             # Whether a direction is flat can only be judged in coordinates that fit all the rows.
             solver = LinearSolver.for_likelihood(design, run, quick=False)

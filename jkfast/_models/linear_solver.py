@@ -57,6 +57,23 @@ class Guide(NamedTuple):
     hessian: FloatArray
 
 
+class Prior(NamedTuple):
+    """A ridge on the shifted coefficients, for the fit to a sample."""
+
+    center: FloatArray
+    precision: FloatArray
+
+    def added(
+        self, found: newton.Evaluation, at: FloatArray, whitener: FloatArray
+    ) -> newton.Evaluation:
+        pull = self.precision * (at - self.center)
+        return newton.Evaluation(
+            found.value + pull @ (at - self.center) / 2,
+            found.score + whitener @ pull,
+            found.hessian + product(whitener * self.precision, whitener.T),
+        )
+
+
 @dataclass(eq=False)
 class LinearSolver:
     """Works where the design's columns are orthonormal.
@@ -157,13 +174,19 @@ class LinearSolver:
         return EPSILON * float(abs(coefficients) @ self.norms) / math.sqrt(self.weight)
 
     def minimize(
-        self, loss: Loss, start: FloatArray, tolerance: float = 0, guide: "Guide | None" = None
+        self,
+        loss: Loss,
+        start: FloatArray,
+        tolerance: float = 0,
+        guide: Guide | None = None,
+        prior: Prior | None = None,
     ) -> Point:
         """With a guide, the start is taken to be near, and there are no safeguards."""
 
         def evaluate(_: IntArray, points: FloatArray, need: newton.Need) -> newton.Evaluation:
             at = start + points[0] @ self.whitener
-            return self.evaluate(loss, at, need is need.EVERYTHING, need is not need.SCORE)
+            found = self.evaluate(loss, at, need is need.EVERYTHING, need is not need.SCORE)
+            return prior.added(found, at, self.whitener) if prior else found
 
         root = math.sqrt(self.weight)
         problems = newton.Problems(
@@ -193,30 +216,6 @@ class LinearSolver:
 
     def stepped(self, point: Point) -> FloatArray:
         return point.coefficients + point.step @ self.whitener
-
-    def minimize_from_pilot(self, loss: Loss, start: FloatArray) -> Point:
-        """A small sample comes near, a larger one takes a step, and all the rows finish."""
-        guide: Guide | None = None
-        plain = start
-        for share, tolerance in ((128, 0.05), (16, 0.4)):
-            pilot = self.pilot(share)
-            point = pilot.minimize(loss, start, tolerance) if pilot else None
-            if not (pilot and point and point.converged):
-                continue
-            start, before = pilot.stepped(point), start
-            guide = Guide(guide.pilot if guide else pilot, point.hessian)
-            if point.flat is not None:
-                # The sample is separated in these directions, or says nothing of them.
-                move = np.linalg.solve(pilot.whitener.T, start - before)
-                start, guide = start - (point.flat @ (move @ point.flat)) @ pilot.whitener, None
-        point = self.minimize(loss, start, 0, guide) if guide else None
-        if point and point.converged:
-            return point
-        # A row that the samples lack can make their fit a far worse start than the plain one.
-        if start is not plain:
-            values = [self.evaluate(loss, at, True, False).value[0] for at in (start, plain)]
-            start = start if values[0] <= values[1] else plain
-        return self.minimize(loss, start)
 
     def fit(self, title: str, loss: Loss, point: Point) -> LinearFit:
         """The fit at a minimum that has been found."""

@@ -1,0 +1,59 @@
+"""Starting a likelihood's fit from samples, so that few passes read all the rows."""
+
+import numpy as np
+
+from jkfast._kernels import by_row
+from jkfast._kernels.loss import Kind
+from jkfast._models.linear_solver import Guide, LinearSolver, Point, Prior
+from jkfast._models.losses import Loss
+from jkfast._rows.chunk import Chunk
+from jkfast._types import FloatArray
+
+# One row in how many, and the step that is near enough, as a change in the predictor.
+STAGES = ((128, 0.05), (16, 0.3))
+# How far a column is expected to move the predictor of a row in which it is not zero.
+EFFECT = 2.0
+
+
+def minimize_from_pilots(solver: LinearSolver, loss: Loss, start: FloatArray) -> Point:
+    """A small sample comes near, a larger one takes a step, and all the rows finish."""
+    guide: Guide | None = None
+    prior: Prior | None = None
+    plain = start
+    for share, tolerance in STAGES:
+        pilot = solver.pilot(share)
+        if not pilot:
+            continue
+        # A Gaussian loss is in the response's units, so no prior of a fixed strength suits it.
+        prior = None if loss[0] == Kind.GAUSSIAN_LOG else _prior(pilot, loss, plain, prior)
+        point = pilot.minimize(loss, start, tolerance, prior=prior)
+        if not point.converged:
+            continue
+        start, before = pilot.stepped(point), start
+        guide = Guide(guide.pilot if guide else pilot, point.hessian)
+        if point.flat is not None:
+            # The sample says nothing of these directions.
+            move = np.linalg.solve(pilot.whitener.T, start - before)
+            start, guide = start - (point.flat @ (move @ point.flat)) @ pilot.whitener, None
+    if guide and (point := solver.minimize(loss, start, guide=guide)).converged:
+        return point
+    # A row that the samples lack can make their fit a far worse start than the plain one.
+    if start is not plain:
+        values = [solver.evaluate(loss, at, True, False).value[0] for at in (start, plain)]
+        start = start if values[0] <= values[1] else plain
+    return solver.minimize(loss, start)
+
+
+def _prior(pilot: LinearSolver, loss: Loss, center: FloatArray, earlier: Prior | None) -> Prior:
+    """Too weak to sway a common column, but it holds back a rare one that the sample separates."""
+    if earlier and earlier.precision.all():
+        return earlier
+    design = pilot.design
+
+    def powers(chunk: Chunk) -> FloatArray:
+        sizes = abs(by_row.unpack(design.panel(chunk))[:, : design.p])
+        return np.stack([sizes.sum(axis=0), np.einsum("ij,ij->j", sizes, sizes)])
+
+    first, second = design.rows.reduce(powers, pilot.run, 8 * design.width)
+    typical = second / np.where(first > 0, first, 1)  # one for a dummy, however rare
+    return Prior(center, pilot.weight / pilot.n_obs * (typical / (EFFECT * loss[2])) ** 2)
