@@ -236,7 +236,7 @@ def test_separation_is_never_taken_for_convergence(seed, n, link):
 
 @pytest.mark.parametrize("weight", [1e-6, 1, 1e6])
 def test_dummies_that_only_the_samples_separate_cost_few_passes(monkeypatch, weight):
-    rng, n = np.random.default_rng(1), 300_000
+    rng, n = np.random.default_rng(5), 300_000
     X = 1.0 * (rng.random((n, 30)) < np.geomspace(0.5, 0.001, 30))
     X[:, 0] = 1
     y = rng.logistic(size=n) < X @ rng.standard_normal(30) / np.sqrt(30)

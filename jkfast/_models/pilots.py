@@ -18,15 +18,13 @@ EFFECT = 2.0
 def minimize_from_pilots(solver: LinearSolver, loss: Loss, start: FloatArray) -> Point:
     """A small sample comes near, a larger one takes a step, and all the rows finish."""
     guide: Guide | None = None
-    prior: Prior | None = None
-    plain = start
+    plain, typical = start, np.zeros(len(start))
     for share, tolerance in STAGES:
         pilot = solver.pilot(share)
         if not pilot:
             continue
-        # A Gaussian loss is in the response's units, so no prior of a fixed strength suits it.
-        prior = None if loss[0] == Kind.GAUSSIAN_LOG else _prior(pilot, loss, plain, prior)
-        point = pilot.minimize(loss, start, tolerance, prior=prior)
+        typical = typical if typical.all() else _typical(pilot) / loss[2]
+        point = _fit_sample(pilot, loss, start, tolerance, plain, typical)
         if not point.converged:
             continue
         start, before = pilot.stepped(point), start
@@ -44,10 +42,29 @@ def minimize_from_pilots(solver: LinearSolver, loss: Loss, start: FloatArray) ->
     return solver.minimize(loss, start)
 
 
-def _prior(pilot: LinearSolver, loss: Loss, center: FloatArray, earlier: Prior | None) -> Prior:
-    """Too weak to sway a common column, but it holds back a rare one that the sample separates."""
-    if earlier and earlier.precision.all():
-        return earlier
+def _fit_sample(
+    pilot: LinearSolver,
+    loss: Loss,
+    start: FloatArray,
+    tolerance: float,
+    center: FloatArray,
+    typical: FloatArray,
+) -> Point:
+    """Under a prior too weak to sway a common column, which holds back a separated rare one."""
+    prior: Prior | None = Prior(center, pilot.weight / pilot.n_obs * (typical / EFFECT) ** 2)
+    if loss[0] == Kind.GAUSSIAN_LOG:
+        prior = None  # this loss is in the response's units, so no fixed strength suits it
+    for _ in range(8):
+        point = pilot.minimize(loss, start, tolerance, prior=prior)
+        start = pilot.stepped(point)
+        # The tolerance is on the root mean square, in which a rare column's step hardly shows.
+        if not point.converged or np.max(abs(start - point.coefficients) * typical) <= 0.3:
+            break
+    return point
+
+
+def _typical(pilot: LinearSolver) -> FloatArray:
+    """The size of each column where it is not zero: one for a dummy, however rare."""
     design = pilot.design
 
     def powers(chunk: Chunk) -> FloatArray:
@@ -55,5 +72,4 @@ def _prior(pilot: LinearSolver, loss: Loss, center: FloatArray, earlier: Prior |
         return np.stack([sizes.sum(axis=0), np.einsum("ij,ij->j", sizes, sizes)])
 
     first, second = design.rows.reduce(powers, pilot.run, 8 * design.width)
-    typical = second / np.where(first > 0, first, 1)  # one for a dummy, however rare
-    return Prior(center, pilot.weight / pilot.n_obs * (typical / (EFFECT * loss[2])) ** 2)
+    return np.asarray(second / np.where(first > 0, first, 1))
