@@ -1,5 +1,7 @@
 """Separation, ties, outliers and other trouble for the built-in losses."""
 
+import contextlib
+
 import mpmath
 import numpy as np
 import pytest
@@ -232,6 +234,42 @@ def test_separation_is_never_taken_for_convergence(seed, n, link):
         jk.jackknife(
             jk.GLM(X, X[:, 0] > X[:, 1] / 2, "binomial", link=link, intercept=True), method="linear"
         )
+
+
+@pytest.mark.parametrize("n", [40_000, 100_000])
+@pytest.mark.parametrize("coding", ["intercept", "column", "levels"])
+@pytest.mark.parametrize("link", ["inverse", "cloglog"])
+def test_a_rare_level_starts_where_the_others_do(rng, link, coding, n):
+    rare = np.isin(np.arange(n), rng.choice(n, 40, replace=False))
+    X = {"intercept": rare, "column": np.c_[np.full(n, 3), rare], "levels": np.c_[~rare, rare]}
+    if link == "inverse":
+        y, family, offset = rng.gamma(2, 0.1, n), "gamma", 0.0
+        levels = 1 / np.array([y[~rare].mean(), y[rare].mean()])
+    else:
+        y, family, offset = rng.random(n) < 0.4, "binomial", 30.0
+        levels = np.log(-np.log1p(-np.array([y[~rare].mean(), y[rare].mean()]))) - offset
+    options = {"link": link, "offset": np.full(n, offset), "intercept": coding == "intercept"}
+    design = {"intercept": [[1, 0], [1, 1]], "column": [[3, 0], [3, 1]], "levels": np.eye(2)}
+    result = jk.jackknife(jk.GLM(X[coding], y, family, **options))
+    assert_allclose(design[coding] @ result.estimate, levels, rtol=1e-10)
+
+
+@pytest.mark.parametrize("n", [600, 60_000])
+@pytest.mark.parametrize("weight", [1e-8, 1e-12, 1e-20])
+def test_a_level_of_tiny_weight_is_fitted_as_well_as_the_others(rng, weight, n):
+    rare = np.arange(n) % (n // 10) == 5
+    y, options = 1.0 * (rng.random(n) < 0.4), {"weights": np.where(rare, weight, 1)}
+    y[rare] = np.arange(10) < 8
+    logit = jk.jackknife(jk.GLM(rare, y, "binomial", intercept=True, **options))
+    assert_allclose(logit.estimate.sum(), np.log(4), rtol=1e-10)
+    y[rare] = 0
+    with pytest.raises(jk.ConvergenceError, match="diverges in 'x0'"):
+        jk.jackknife(jk.GLM(rare, y, "binomial", intercept=True, **options))
+    y[rare] = [1, 2, 2.5, 2.7, 3, 3.2, 4, 9, 50, 400]
+    # Where the loss is straight, a weight below 1e-8 may end in an error, but not in a wrong root.
+    with contextlib.suppress(jk.ConvergenceError if weight < 1e-8 else ()):
+        huber = jk.jackknife(jk.RLM(rare, y, scale=1, intercept=True, **options))
+        assert abs(np.clip(y[rare] - huber.estimate.sum(), -1.345, 1.345).sum()) < 1e-9
 
 
 @pytest.mark.parametrize("weight", [1e-6, 1, 1e6])

@@ -6,13 +6,14 @@ import subprocess
 import sys
 import threading
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import jkfast as jk
-from jkfast._rows import cores, rows
+from jkfast._rows import cores
 from jkfast._rows.runner import Runner
 
 import oracle
@@ -39,13 +40,15 @@ def test_nor_do_they_for_a_fit_that_starts_from_samples(rng):
         oracle.assert_same_bits(jk.jackknife(logit, workers=workers), one)
 
 
-@pytest.mark.parametrize("p", [1, 10, 100, 3000])
-@pytest.mark.parametrize("dtype", ["float64", "int8"])
-def test_long_chunks_convert_no_more_than_short_ones(p, dtype):
-    X = np.broadcast_to(np.ones(p, dtype), (10**8, p))
-    table = jk.OLS(X, X[:, 0])._rows
-    length = rows.chunk_rows(table.lean_width(p + 1, 2))
-    assert 2 * rows.PANEL <= length <= rows.CHUNK_NUMBERS / (1 if dtype == "float64" else p + 1)
+@pytest.mark.parametrize("streamed", [False, True])
+def test_long_chunks_do_not_convert_more_at_a_time(rng, streamed):
+    X, y = rng.integers(0, 3, (3_000_000, 10), dtype="int8"), rng.standard_normal(3_000_000)
+    model = jk.OLS.from_chunks(lambda: [(X, y)]) if streamed else jk.OLS(X, y)
+    tracemalloc.start()
+    jk.jackknife(model, workers=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 12e6
 
 
 def test_calls_from_several_threads(model):

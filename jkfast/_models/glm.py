@@ -1,5 +1,6 @@
 """Generalised linear models."""
 
+import math
 import sys
 from typing import Literal, Self, TypeAlias
 
@@ -10,11 +11,11 @@ from jkfast._interop.formula import evaluate
 from jkfast._kernels import by_row
 from jkfast._kernels.loss import Kind
 from jkfast._models.linear_fit import LinearFit
-from jkfast._models.linear_solver import LinearSolver
+from jkfast._models.linear_solver import FIRST_SHARE, LinearSolver
 from jkfast._models.pilots import minimize_from_pilots
 from jkfast._models.regression import Regression
+from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import Bounds
-from jkfast._rows.matrices import inverse_cholesky, multiply, scatter
 from jkfast._rows.runner import Runner
 from jkfast._rows.stream import Chunks, ChunkSource
 from jkfast._types import Data, FloatArray, NanPolicy
@@ -171,6 +172,8 @@ class GLM(Regression):
         if sampled and (point.flat is not None or not point.converged):
             # Whether a direction is flat can only be judged in coordinates that fit all the rows.
             solver = LinearSolver.for_likelihood(design, run, quick=False)
+            start, unit = _start(self._kind, solver)
+            loss = (self._kind, 0.0, unit)
             point = solver.minimize(loss, start)
         return solver.fit(self._title, loss, point)
 
@@ -203,10 +206,21 @@ def _start(kind: Kind, solver: LinearSolver) -> tuple[FloatArray, float]:
         top = offset[weight > 0].max()
         exposure = weight @ np.exp(np.minimum(offset - top, 0))
         level = np.log((mean or 0.5 / len(y)) / exposure) - top
-    # The regression of that level on the columns. The ridge serves those that the sample lacks.
-    z = multiply(x, solver.whitener)
-    _, center, spread = scatter(z, weight)
-    lower = inverse_cholesky(spread + np.outer(center, center) + 1e-6 / solver.weight * np.eye(p))
-    return np.zeros(p) if lower is None else level * (
-        lower @ center
-    ) @ lower @ solver.whitener, unit
+    return level * _ones(solver, x[weight > 0]), unit
+
+
+def _ones(solver: LinearSolver, sample: FloatArray) -> FloatArray:
+    """The coefficients whose predictor is nearest to one in every row, rare levels included."""
+    design, anchor = solver.design, solver.design.anchor
+    value = float(sample[0, anchor]) if anchor >= 0 else 0
+    if value and math.isclose(solver.norms[anchor] ** 2, value**2 * solver.weight, rel_tol=1e-12):
+        return np.where(np.arange(design.p) == anchor, 1 / value, 0.0)
+
+    def totals(chunk: Chunk) -> FloatArray:
+        columns = by_row.unpack(design.panel(chunk))
+        return np.asarray(np.einsum("i,ij->j", columns[:, -1], columns[:, : design.p]))
+
+    # Over the rows that the whitener was made from.
+    basis = solver if solver.checked else solver.pilot(FIRST_SHARE) or solver
+    total = basis.design.rows.reduce(totals, solver.run, 2 * design.width)
+    return basis.whitener @ total @ basis.whitener

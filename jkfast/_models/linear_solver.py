@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkfast._errors import ConvergenceError, named
-from jkfast._kernels import sums
+from jkfast._kernels import by_row, sums
 from jkfast._kernels.loss import Kind
 from jkfast._kernels.terms import Terms
 from jkfast._models import newton
@@ -30,6 +30,8 @@ from jkfast._types import EPSILON, FloatArray, IntArray
 # square. That step is still taken, and carried into every leave-out formula; Λ is out of date by
 # about this share.
 TOLERANCE = 5e-11
+# A likelihood's first sample has one row in this many.
+FIRST_SHARE = 128
 
 
 def _sample(design: Design, share: int) -> Selection | None:
@@ -100,7 +102,7 @@ class LinearSolver:
     @classmethod
     def for_likelihood(cls, design: Design, run: Runner, quick: bool) -> "LinearSolver":
         """Without a pass of its own, if a sample shows that the design is well conditioned."""
-        sample, size = _sample(design, 128), design.rows.size
+        sample, size = _sample(design, FIRST_SHARE), design.rows.size
         if quick and sample and size:
             # Whatever is wrong with the sample, the pass below says of the whole, or it is not so.
             with contextlib.suppress(ValueError):
@@ -219,6 +221,7 @@ class LinearSolver:
 
     def fit(self, title: str, loss: Loss, point: Point) -> LinearFit:
         """The fit at a minimum that has been found."""
+        point = self._settled(loss, point)
         self.check(title, loss, point)
         sharper = self._sharper(point)
         if sharper:
@@ -274,6 +277,32 @@ class LinearSolver:
                 Kind.POWER: "A power below about 1.2 is too near a kink; use a larger one.",
             }.get(loss[0], "Look for separation, or for extreme values in the data.")
             raise ConvergenceError(f"The {title} fit did not converge. {cause}")
+
+    def _settled(self, loss: Loss, point: Point) -> Point:
+        """Go on while a step still moves rows whose weight is too small to show in its length."""
+        if self.design.rows.fields.keys().isdisjoint(("weights", "freq_weights")):
+            return point
+        for _ in range(60):
+            if not point.converged or point.flat is not None or not self._moves_a_row(loss, point):
+                return point
+            point = self.minimize(loss, self.stepped(point))
+        return replace(point, converged=False)
+
+    def _moves_a_row(self, loss: Loss, point: Point) -> bool:
+        design, ends = self.design, (point.coefficients, self.stepped(point))
+        scale, change = loss[2] + 1e9 * self.rounding(ends[0]), abs(ends[1] - ends[0])
+        # As a rule no pass is needed: each change is small beside its coefficient or its column.
+        sizes = abs(by_row.unpack(design.panel(design.rows.sample(99)))[:, : design.p]).max(axis=0)
+        slight = (sizes > 0) & (change * sizes <= 1e-8 * scale)
+        if (slight | (change <= 1e-7 * abs(ends[0]))).all():
+            return False
+
+        def moved(chunk: Chunk) -> int:
+            panel = design.panel(chunk)
+            here, there = (by_row.row_terms(Terms(panel, loss, end))[:, 0] for end in ends)
+            return int(np.count_nonzero(abs(there - here) > 1e-7 * (scale + abs(here))))
+
+        return design.rows.reduce(moved, self.run, design.width + 16) > 0
 
     def _sharper(self, point: Point) -> "LinearSolver | None":
         """A solver whitened by this Hessian, if the sums that gave it kept too few digits."""

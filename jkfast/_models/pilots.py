@@ -4,13 +4,13 @@ import numpy as np
 
 from jkfast._kernels import by_row
 from jkfast._kernels.loss import Kind
-from jkfast._models.linear_solver import Guide, LinearSolver, Point, Prior
+from jkfast._models.linear_solver import FIRST_SHARE, Guide, LinearSolver, Point, Prior
 from jkfast._models.losses import Loss
 from jkfast._rows.chunk import Chunk
 from jkfast._types import FloatArray
 
 # One row in how many, and the step that is near enough, as a change in the predictor.
-STAGES = ((128, 0.05), (16, 0.3))
+STAGES = ((FIRST_SHARE, 0.05), (16, 0.3))
 # How far a column is expected to move the predictor of a row in which it is not zero.
 EFFECT = 2.0
 

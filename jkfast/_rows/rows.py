@@ -75,9 +75,8 @@ class Rows(ABC):
         if chunks <= 1:
             return cost
         growth = min(max(chunks / 16, 1), 8)
-        converted = sum(field.converted for field in self.fields.values())
         # With fewer than a thousand rows, merging the sums would rival forming them.
-        return max(min(int(cost / growth), max(columns, 1024)), converted + 2)
+        return max(min(int(cost / growth), max(columns, 1024)), 2)
 
     def _extent(self) -> float:
         return math.inf if self.size is None else self.size
@@ -114,7 +113,8 @@ class Selection(Rows):
         self.chunk, self.fields, self.omit = chunk, chunk.table.fields, chunk.table.omit
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
-        return run.fold(task, [self.chunk.part(*cut) for cut in cuts(self.chunk.size, width)])
+        ranges = cuts(self.chunk.size, self.chunk.table.held(width))
+        return run.fold(task, [self.chunk.part(*cut) for cut in ranges])
 
     def _extent(self) -> float:
         return self.chunk.size

@@ -101,11 +101,12 @@ class Stream(Pieces):
         return (self.spread or self.head).sample(count)
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
-        def parts(size: int) -> list[tuple[int, int]]:
+        def parts(table: Table) -> list[tuple[int, int]]:
+            size, held = table.size, table.held(width)
             # Other tables keep the threads busy, so one that is a little large stays whole.
-            return [(0, size)] if size <= 2 * chunk_rows(width) else cuts(size, width)
+            return [(0, size)] if size <= 2 * chunk_rows(held) else cuts(size, held)
 
-        chunks = (Chunk(t, slice(*cut)) for t in self._pass() for cut in parts(t.size))
+        chunks = (Chunk(t, slice(*cut)) for t in self._pass() for cut in parts(t))
         return run.fold(lambda item: _guarded(task, *item), ((c, c, _ends(c)) for c in chunks))
 
     def reduce_tables(self, task: Callable[[Table], T], run: Runner) -> T:

@@ -76,7 +76,12 @@ class Table(Rows):
             )
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
-        return run.fold(task, [Chunk(self, slice(*cut)) for cut in cuts(self.size, width)])
+        ranges = cuts(self.size, self.held(width))
+        return run.fold(task, [Chunk(self, slice(*cut)) for cut in ranges])
+
+    def held(self, width: int) -> int:
+        """A task's width, or the numbers that are converted for each row if those are more."""
+        return max(width, sum([field.converted for field in self.fields.values()]))
 
     def sample(self, count: int) -> Chunk:
         if self.size <= max(count, PANEL):
