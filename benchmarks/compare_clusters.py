@@ -7,7 +7,8 @@ import statsmodels.api as sm
 import jkfast as jk
 
 from compare_ols import as_frame
-from timing import agree, best, best_of_each, glm_data, heading, linear_data, report, report_cost
+from problems import glm_data, linear_data
+from timing import agree, best, best_of_each, heading, report, report_cost
 
 N, P = 1_000_000, 10
 

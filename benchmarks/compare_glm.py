@@ -9,17 +9,16 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import jkfast as jk
 
+from problems import glm_data, robust_data
 from timing import (
     agree,
     best,
     best_of_each,
-    glm_data,
     heading,
     peak_memory,
     report,
     report_cost,
     report_memory,
-    robust_data,
 )
 
 

@@ -8,12 +8,12 @@ import statsmodels.api as sm
 import jkfast as jk
 from jkfast._kernels import simd
 
+from problems import linear_data
 from timing import (
     agree,
     best,
     best_of_each,
     heading,
-    linear_data,
     peak_memory,
     report,
     report_cost,
@@ -68,6 +68,14 @@ def against_peers(n, p):
         report_cost(case, time, "X.T @ X", best(lambda X=X: X.T @ X)[0])
 
 
+def wide():
+    """Where BLAS, which blocked NumPy calls, is at its best."""
+    X, y = linear_data(40_000, 1000)
+    agree(ours(X, y), blocked_numpy(X, y))
+    time, theirs = best_of_each(lambda: ours(X, y), lambda: blocked_numpy(X, y))
+    report("OLS, 40,000 × 1,000", time, "blocked NumPy", theirs)
+
+
 def against_the_limit():
     for n, p in [(13_000_000, 3), (4_000_000, 10), (1_300_000, 30), (400_000, 100), (130_000, 300)]:
         C, y = linear_data(n, p)
@@ -117,6 +125,7 @@ def run():
     heading("Least squares")
     against_peers(4_000_000, 10)
     against_peers(400_000, 100)
+    wide()
     against_the_limit()
     threads_and_instruction_sets()
     small()

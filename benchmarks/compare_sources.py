@@ -10,16 +10,8 @@ from distributed import Client, LocalCluster, wait
 
 import jkfast as jk
 
-from timing import (
-    agree,
-    best,
-    best_of_each,
-    heading,
-    linear_data,
-    peak_memory,
-    report_cost,
-    report_memory,
-)
+from problems import linear_data
+from timing import agree, best, best_of_each, heading, peak_memory, report_cost, report_memory
 
 
 def generated(n, rows=100_000):

@@ -6,7 +6,8 @@ from scipy import stats
 
 import jkfast as jk
 
-from timing import agree, best, best_of_each, glm_data, heading, linear_data, report, report_cost
+from problems import glm_data, linear_data
+from timing import agree, best, best_of_each, heading, report, report_cost
 
 
 def moments():

@@ -1,4 +1,4 @@
-"""Timing and memory, shared by the comparisons."""
+"""Measuring time and memory, and reporting them."""
 
 import subprocess
 import sys
@@ -38,32 +38,6 @@ def with_limit(call, X, y):
     return time, max(2 * read, 3 * X.shape[0] * X.shape[1] ** 2 / (2 * 2000**3) * dgemm)
 
 
-def regressors(n, p, seed=0):
-    """A constant and p - 1 normal columns, and the generator that made them."""
-    rng = np.random.default_rng(seed)
-    X = rng.standard_normal((n, p))
-    X[:, 0] = 1
-    return X, rng
-
-
-def linear_data(n, p, seed=0):
-    X, rng = regressors(n, p, seed)
-    return X, X @ rng.standard_normal(p) + rng.standard_normal(n) * (1 + abs(X[:, -1]))
-
-
-def glm_data(family, n, p, seed=0):
-    X, rng = regressors(n, p, seed)
-    eta = X @ rng.standard_normal(p) / np.sqrt(p)
-    return X, 1.0 * (
-        rng.logistic(size=n) < eta if family == "binomial" else rng.poisson(np.exp(eta))
-    )
-
-
-def robust_data(n, p, seed=0):
-    X, rng = regressors(n, p, seed)
-    return X, X @ rng.standard_normal(p) + rng.standard_t(3, n)
-
-
 def agree(ours, theirs, tolerance=1e-7):
     np.testing.assert_allclose(ours, np.asarray(theirs), rtol=tolerance)
 
@@ -94,7 +68,7 @@ def report_memory(case, megabytes, at_most, what="beyond the inputs"):
 
 _MEMORY = """
 import re, numpy as np, jkfast as jk
-from timing import *
+from problems import *
 def status(key):
     return int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024e-6
 {setup}

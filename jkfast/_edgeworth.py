@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from jkfast._errors import check_choice
+from jkfast._checks import check_choice
 from jkfast._inference.edgeworth import EdgeworthResult
 from jkfast._jackknife import as_model, jackknife
 from jkfast._methods.pairs import by_pairs

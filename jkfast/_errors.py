@@ -1,14 +1,10 @@
-"""The exceptions, and the checks and phrases that messages share."""
+"""The exceptions, and the phrases that messages share."""
 
-import importlib
-import math
-import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -86,43 +82,3 @@ def listing(items: Iterable[object], total: int, most: int = 8) -> str:
 def named(names: Iterable[str], chosen: Iterable[object]) -> str:
     picked = [name for name, take in zip(names, chosen, strict=True) if take]
     return listing(picked, len(picked), most=20)
-
-
-def check_choice(argument: str, value: object, valid: Collection[str]) -> None:
-    if not (isinstance(value, str) and value in valid):
-        raise ValueError(
-            f"{argument} must be one of {listing(valid, len(valid))}, not {show(value)}."
-        )
-
-
-def check_flag(argument: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{argument} must be True or False, not {show(value)}.")
-    return bool(value)
-
-
-def check_count(argument: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{argument} must be an integer of at least {least}, not {show(value)}.")
-    return int(value)
-
-
-def check_between(argument: str, value: object, low: float, high: float = math.inf) -> float:
-    if isinstance(value, bool) or not (
-        isinstance(value, numbers.Real) and low < float(value) < high
-    ):
-        span = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise ValueError(f"{argument} must be a number {span}, not {show(value)}.")
-    return float(value)
-
-
-def require(module: str, extra: str, purpose: str) -> Any:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        raise ImportError(
-            f"{purpose} needs {package}. Install it with `pip install {package}`, or in a "
-            f'checkout of jkfast with `pip install ".[{extra}]"`.'
-        ) from error

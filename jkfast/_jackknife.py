@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jkfast._errors import check_choice, check_count, check_flag
+from jkfast._checks import check_choice, check_count, check_flag
 from jkfast._inference.result import JackknifeResult
 from jkfast._methods import failures
 from jkfast._methods.choice import check_request, choose

@@ -16,8 +16,9 @@ import jkfast as jk
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = Path(jk.__file__).parent
 LAYERS = [
-    *("_version", "_types", "_errors", "_kernels", "cython_api", "_rows", "_interop", "_units"),
-    *("_models", "_methods", "_report", "_inference", "_config", "_jackknife", "_edgeworth"),
+    *("_version", "_types", "_errors", "_checks", "_kernels", "cython_api"),
+    *("_rows", "_interop", "_units", "_models", "_methods", "_report", "_inference"),
+    *("_config", "_jackknife", "_edgeworth"),
 ]
 
 
@@ -81,8 +82,12 @@ def test_examples_in_the_documents(document, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: path.name)
 def test_links_in_the_documents(document):
-    for target in re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", document.read_text()):
-        assert (document.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", document.read_text()):
+        page = document.parent / target if target else document
+        assert page.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", page.read_text(), flags=re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
 def plain_signature(function):

@@ -5,7 +5,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from jkfast._errors import check_choice, check_count, listing, show
+from jkfast._checks import check_choice, check_count
+from jkfast._errors import listing, show
 from jkfast._methods.block import Block
 from jkfast._methods.replicates import Replicates, with_nan
 from jkfast._report import plots

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jkfast._errors import check_choice
+from jkfast._checks import check_choice
 from jkfast._inference.intervals import Interval, critical_value
 from jkfast._rows.field import as_array, numeric
 from jkfast._types import Data, FloatArray

@@ -4,7 +4,8 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jkfast._errors import check_between, check_choice, named, warn
+from jkfast._checks import check_between, check_choice
+from jkfast._errors import named, warn
 from jkfast._methods.moments import Summary
 from jkfast._methods.replicates import Replicates
 from jkfast._methods.shape import Shape, shape_of

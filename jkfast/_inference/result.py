@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jkfast._errors import check_choice, check_flag, require
+from jkfast._checks import check_choice, check_flag, require
 from jkfast._inference import display, intervals, transform, wald
 from jkfast._inference.intervals import Alternative, Interval, Kind
 from jkfast._methods import failures

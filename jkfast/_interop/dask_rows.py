@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jkfast._errors import require
+from jkfast._checks import require
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import Column, read_fields
 from jkfast._rows.field import library

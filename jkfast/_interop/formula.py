@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkfast._errors import require, show
+from jkfast._checks import require
+from jkfast._errors import show
 from jkfast._rows.field import is_frame, library, pandas_index, reads_as_number
 from jkfast._rows.origin import Origin
 from jkfast._types import Data, NanPolicy

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jkfast._kernels import dense
 from jkfast._methods.base import Method, Pending
 from jkfast._methods.block import Block
 from jkfast._methods.moments import Tally
@@ -61,3 +62,27 @@ class RowsFromMoments(FromSums):
         return Tally.of_sums(
             count, total / (count or 1), square - np.outer(total, total) / (count or 1)
         ), []
+
+
+def with_regression(fit: SumsFit) -> Summand:
+    """A statistic's sums, followed by Σψ and ΣΨ of any regression that it rests on."""
+    regression = fit.regression
+    if regression is None:
+        return Summand(fit.sums, fit.length, fit.width)
+    p = len(regression.names)
+    return Summand(
+        lambda chunk, bounds: np.hstack(
+            [fit.sums(chunk, bounds), regression.sums(chunk, bounds, True)]
+        ),
+        fit.length + p + p * p,
+        fit.width,
+    )
+
+
+def deviations_from_sums(fit: SumsFit, changes: FloatArray) -> FloatArray:
+    """For changes in the sums of `with_regression` that leave nothing fragile."""
+    own, rest = changes[:, : fit.length], changes[:, fit.length :]
+    if fit.regression is not None:
+        p = len(fit.regression.names)
+        rest = dense.solve_each(rest[:, p:].reshape(-1, p, p), rest[:, :p], 1)[0]
+    return fit.deviations(own, rest)[0]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jkfast._errors import ConvergenceError
-from jkfast._methods.shape import deviations_from_sums, with_regression
+from jkfast._methods.from_sums import deviations_from_sums, with_regression
 from jkfast._models.base import EquationFit, Factors, Fit, Refit, SumsFit
 from jkfast._models.table_fit import TableFit, whole
 from jkfast._rows.chunk import Chunk

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkfast._kernels import dense
 from jkfast._methods.block import Block
+from jkfast._methods.from_sums import deviations_from_sums, with_regression
 from jkfast._methods.moments import Summary
 from jkfast._methods.replicates import Replicates
 from jkfast._models.base import EquationFit, SumsFit
@@ -139,30 +139,6 @@ def _of_sums(fit: SumsFit, tilts: _Tilts) -> tuple[FloatArray, FloatArray]:
     steps = tilts.steps(0.003)
     ahead, behind = (deviations_from_sums(fit, sign * steps[:, None] * tilted) for sign in (1, -1))
     return gamma, tilts.second_difference(ahead, behind, steps)
-
-
-def with_regression(fit: SumsFit) -> Summand:
-    """A statistic's sums, followed by Σψ and ΣΨ of any regression that it rests on."""
-    regression = fit.regression
-    if regression is None:
-        return Summand(fit.sums, fit.length, fit.width)
-    p = len(regression.names)
-    return Summand(
-        lambda chunk, bounds: np.hstack(
-            [fit.sums(chunk, bounds), regression.sums(chunk, bounds, True)]
-        ),
-        fit.length + p + p * p,
-        fit.width,
-    )
-
-
-def deviations_from_sums(fit: SumsFit, changes: FloatArray) -> FloatArray:
-    """For changes in the sums of `with_regression` that leave nothing fragile."""
-    own, rest = changes[:, : fit.length], changes[:, fit.length :]
-    if fit.regression is not None:
-        p = len(fit.regression.names)
-        rest = dense.solve_each(rest[:, p:].reshape(-1, p, p), rest[:, :p], 1)[0]
-    return fit.deviations(own, rest)[0]
 
 
 def _of_table(fit: TableFit, tilts: _Tilts) -> tuple[FloatArray, FloatArray]:

@@ -6,7 +6,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from jkfast._errors import check_flag
+from jkfast._checks import check_flag
 from jkfast._kernels import by_row, conditioning
 from jkfast._kernels.panel import Panel
 from jkfast._rows.chunk import Chunk

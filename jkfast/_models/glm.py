@@ -6,7 +6,8 @@ from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from jkfast._errors import ConvergenceError, check_choice
+from jkfast._checks import check_choice
+from jkfast._errors import ConvergenceError
 from jkfast._interop.formula import evaluate
 from jkfast._kernels import by_row
 from jkfast._kernels.loss import Kind

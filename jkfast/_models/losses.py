@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from jkfast._errors import check_between, show
+from jkfast._checks import check_between
+from jkfast._errors import show
 from jkfast._kernels.loss import Kind
 
 Scale: TypeAlias = Literal["mad"] | float

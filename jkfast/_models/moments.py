@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jkfast._errors import check_count
+from jkfast._checks import check_count
 from jkfast._interop.sources import rows_of
 from jkfast._kernels import by_row, sums
 from jkfast._kernels.moments import Kind, Moments

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jkfast._errors import check_flag, named
+from jkfast._checks import check_flag
+from jkfast._errors import named
 from jkfast._models.base import Model
 from jkfast._models.equations import check_callable, locked
 from jkfast._models.table_fit import Sample, TableFit, count_at_least, whole

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jkfast._errors import check_between
+from jkfast._checks import check_between
 from jkfast._kernels.trimming import Runs, trimmed_means
 from jkfast._models.base import Model
 from jkfast._models.table_fit import GroupwiseFit, LeaveOut, Sample, count_at_least, whole

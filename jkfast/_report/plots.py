@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jkfast._errors import require
+from jkfast._checks import require
 from jkfast._report.table import Report
 from jkfast._types import FloatArray, IntArray
 

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jkfast._errors import check_choice
+from jkfast._checks import check_choice
 from jkfast._rows.field import Bounds, Field, matrix_field, vector_field
 from jkfast._types import Data, NanPolicy
 

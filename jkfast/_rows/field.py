@@ -128,7 +128,7 @@ def finite_array(argument: str, value: Data) -> FloatArray:
 def as_array(argument: str, value: Data) -> AnyArray:
     if library(value) == "dask":
         raise TypeError(
-            f"{argument} is a Dask collection, which only the regressions and the moment "
+            f"{argument} is a Dask collection, which only OLS, GLM, RLM, Location and the moment "
             "statistics take. Call .compute() on it first."
         )
     if library(value) == "scipy":

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any
 
-from jkfast._errors import require
+from jkfast._checks import require
 
 PATIENCE = 2.0  # seconds before a bar appears unasked
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jkfast._errors import check_count, listing, show
+from jkfast._checks import check_count
+from jkfast._errors import listing, show
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import pandas_index, vector_field
 from jkfast._rows.pieces import Pieces
