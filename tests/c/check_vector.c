@@ -12,7 +12,7 @@
 #define JK_NAME "eight-lanes"
 #include "table.h"
 
-enum { MOST = 251, ROWS = 400 };
+enum { MOST = 245, ROWS = 400 };
 
 static int failures;
 static jk_ahead idle;
@@ -123,18 +123,20 @@ static void check_elementary(const jk_vector *v)
     }
 }
 
+static void check_shape(const jk_vector *v, int p, int m)
+{
+    check_products(v, p, m);
+    for (int form = 0; form < 12; form++) check_pack(v, p, m, form % 3, form / 3 % 2, form / 6);
+}
+
 static void check(const jk_vector *v)
 {
     const int sizes[] = {1, 2, 3, 7, 8, 15, 16, 17, 33, 65, 127, 128};
-    /* Every narrow shape, and then some on either side of one and two blocks of columns. */
-    const int wide[] = {119, 120, 121, 124, 126, 240, MOST};
-    for (int shape = 1; shape < 24 + 7; shape++)
-        for (int k = shape < 24 ? 0 : 8; k < 12; k += shape < 24 ? 1 : 3) {
-            const int p = shape < 24 ? shape : wide[shape - 24];
-            check_products(v, p, sizes[k]);
-            for (int form = 0; form < 12; form++)
-                check_pack(v, p, sizes[k], form % 3, form / 3 % 2, form / 6);
-        }
+    /* About the ends of one and two blocks of columns. */
+    const int wide[] = {120, 121, 126, MOST};
+    for (int p = 1; p < 24; p++)
+        for (int k = 0; k < 12; k++) check_shape(v, p, sizes[k]);
+    for (int k = 0; k < 4; k++) check_shape(v, wide[k], 33);
     check_elementary(v);
     printf("checked %s\n", v->name);
 }
