@@ -108,7 +108,8 @@ def threads_and_instruction_sets():
 def small():
     X, y = linear_data(100, 3)
     agree(ours(X, y), statsmodels(X, y))
-    times = [best(lambda f=f: [f(X, y) for _ in range(200)])[0] / 200 for f in (ours, statsmodels)]
+    loops = (lambda f=f: [f(X, y) for _ in range(200)] for f in (ours, statsmodels))
+    times = best_of_each(*loops) / 200
     report("OLS, 100 × 3, in a loop", times[0], "statsmodels", times[1], 1)
 
 

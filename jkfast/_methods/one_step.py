@@ -26,9 +26,10 @@ class OneStep(Method[EquationFit]):
         p = len(fit.names)
         self.linear = fit if isinstance(fit, LinearFit) else None
         length = p + p * p * self.downdates
-        summand = Summand(partial(fit.sums, hessian=self.downdates), length, fit.width)
+        width = fit.width
+        summand = Summand(partial(fit.sums, hessian=self.downdates), length, width)
         self.changes = units.changes(summand, run)
-        self.load = Load(fit.width, p + 1 if self.linear else 2 * length, 3 * length)
+        self.load = Load(width, p + 1 if self.linear else 2 * length, 3 * length)
         # Rows of a linear predictor go from X to the moments in one loop.
         self.by_row = self.linear if units.by_row else None
 
@@ -69,7 +70,7 @@ class OneStep(Method[EquationFit]):
         return Block.of(batch, multiply(moves, self.fit.basis), batch.counts()), fragile
 
     def survey_load(self) -> Load:
-        return Load(self.fit.rows.lean_width(self.fit.width, 2), 0) if self.by_row else self.load
+        return Load(self.fit.rows.lean_width(self.load.row, 2), 0) if self.by_row else self.load
 
     def survey(self, batch: Batch, factors: FloatArray | None) -> tuple[Tally, list[Pending]]:
         if not self.by_row:

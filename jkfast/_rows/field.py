@@ -36,8 +36,6 @@ class Field:
 
     def __post_init__(self) -> None:
         self.width = sum([block.shape[1] for block in self.blocks])
-        # The columns that a chunk must copy before a panel can read them.
-        self.converted = sum([block.shape[1] for block in self.blocks if block.dtype not in PACKED])
 
     def column(self, j: int) -> str:
         return repr(self.names[j]) if self.names else str(j)

@@ -9,7 +9,7 @@ import numpy as np
 from jkfast._errors import show
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import omits, optional_columns
-from jkfast._rows.field import Field
+from jkfast._rows.field import PACKED, Field
 from jkfast._rows.origin import Origin
 from jkfast._rows.rows import PANEL, Rows, cuts
 from jkfast._rows.runner import Runner
@@ -39,8 +39,11 @@ class Table(Rows):
         self.size = self.leader.size
         indexed = next((field for field in fields.values() if field.index is not None), self.leader)
         self.index, self.indexed = indexed.index, indexed.argument
+        self.converted = 0  # columns that a chunk must copy before a panel can read them
         for field in fields.values():
             self.check_aligned(field.argument, field.size, field.index)
+            for block in field.blocks:
+                self.converted += 0 if block.dtype in PACKED else block.shape[1]
 
     @classmethod
     def of(
@@ -81,7 +84,7 @@ class Table(Rows):
 
     def held(self, width: int) -> int:
         """A task's width, or the numbers that are converted for each row if those are more."""
-        return max(width, sum([field.converted for field in self.fields.values()]))
+        return max(width, self.converted)
 
     def sample(self, count: int) -> Chunk:
         if self.size <= max(count, PANEL):
