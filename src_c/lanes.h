@@ -5,7 +5,8 @@
 #include "vector.h"
 
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL _Pragma("GCC unroll 24")
+#define TWICE _Pragma("GCC unroll 2")
 
 typedef double vec __attribute__((vector_size(8 * JK_LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * JK_LANES)));

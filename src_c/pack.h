@@ -2,6 +2,8 @@
 
 /* The rows that fill one cache line of each of the panel's columns. */
 enum { BAND = 8 };
+/* The columns that are cheapest to transpose together. */
+enum { GROUP = JK_LANES == 8 ? 4 : 2 };
 
 INLINE double element(const char *at, int is_float32)
 {
@@ -23,21 +25,33 @@ INLINE vec consecutive(const char *at, int is_float32)
     return __builtin_convertvector(singles, vec);
 }
 
-/* Two neighbouring elements from each of row[0], row[2], ... */
-INLINE vec neighbours(const char *const *row, ptrdiff_t at, int is_float32)
+/* `width` neighbouring elements from each of row[0], row[width], ... */
+INLINE vec neighbours(const char *const *row, int width, int is_float32)
 {
-#if JK_LANES == 4 && defined(__AVX2__) && !defined(__clang__)
-    /* GCC builds the generic form from four scalar loads. */
-    if (!is_float32) {
-        pair low, high;
-        memcpy(&low, row[0] + at, sizeof low);
-        memcpy(&high, row[2] + at, sizeof high);
-        return __builtin_ia32_vinsertf128_pd256(__builtin_ia32_pd256_pd(low), high, 1);
-    }
+#ifdef JK_JOIN
+    if (width > 1) return JK_JOIN(row, width, is_float32);
 #endif
-#define LANE(k) element(row[(k) & ~1] + at + ((k) & 1) * (is_float32 ? 4 : 8), is_float32)
+#define LANE(k) element(row[k - k % width] + k % width * (is_float32 ? 4 : 8), is_float32)
     return (vec)EACH_LANE(LANE);
 #undef LANE
+}
+
+/* column[c][k] = element c of row[k], for c < width, which is 2 or GROUP. */
+INLINE void transpose(vec *column, const char *const *row, int width, int is_float32)
+{
+    UNROLL for (int c = 0; c < width; c += 2) {
+        const vec a = neighbours(row + c, width, is_float32);
+        const vec b = neighbours(row + c + 1, width, is_float32);
+        column[c] = EVENS(a, b);
+        column[c + 1] = ODDS(a, b);
+    }
+#if JK_LANES == 8
+    UNROLL for (int c = 0; c < width - 2; c++) {
+        const vec a = column[c], b = column[c + 2];
+        column[c] = SHUFFLE(a, b, 0, 1, 8, 9, 4, 5, 12, 13);
+        column[c + 2] = SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 14, 15);
+    }
+#endif
 }
 
 INLINE const char *row_at(const jk_block *block, ptrdiff_t i)
@@ -60,44 +74,59 @@ INLINE void pack_by_column(double *panel, const jk_block *block, ptrdiff_t first
     }
 }
 
+/* Columns j to j + width of `count` rows from row `first` on. */
+INLINE void pack_group(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t count,
+                       const double *shift, const double *anchor, int is_float32, int gathered,
+                       ptrdiff_t j, int width)
+{
+    const ptrdiff_t stride = block->row_stride;
+    const char *top = block->data + j * block->column_stride + (gathered ? 0 : first * stride);
+    vec by[GROUP], column[GROUP];
+    UNROLL for (int c = 0; c < width; c++) by[c] = splat(shift[j + c]);
+    for (ptrdiff_t i = 0; i < count; i += JK_LANES) {
+        const vec base = load(anchor + i);
+        const char *row[JK_LANES], *at = top + i * stride;
+        /* Left to itself, GCC keeps a pointer for each row, and runs out of registers. */
+        __asm__("" : "+r"(at));
+        UNROLL for (int k = 0; k < JK_LANES; k++)
+            row[k] = gathered ? top + block->index[first + i + k] * stride : at + k * stride;
+        if (width == 1)
+            column[0] = neighbours(row, 1, is_float32);
+        else
+            transpose(column, row, width, is_float32);
+        UNROLL for (int c = 0; c < width; c++)
+            store(panel + (j + c) * JK_STRIDE + i, column[c] - by[c] * base);
+    }
+}
+
 /* `count` rows from row `first` on, a whole number of bands. */
 INLINE void pack_by_row(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t count,
                         const double *shift, const double *anchor, int is_float32, int gathered,
                         jk_ahead *ahead)
 {
-    const ptrdiff_t size = is_float32 ? 4 : 8, p = block->columns, step = block->column_stride;
-    const ptrdiff_t paired = step == size ? p - p % 2 : 0;
-    const char *row[JK_LANES];
-#define FIND_ROWS(i)                          \
-    UNROLL for (int k = 0; k < JK_LANES; k++) \
-        row[k] = block->data + (gathered ? block->index[i + k] : i + k) * block->row_stride
-    for (ptrdiff_t j = 0; j < paired; j += 2) {
-        const vec left = splat(shift[j]), right = splat(shift[j + 1]);
-        double *to = panel + j * JK_STRIDE;
-        /* A pair of columns in one band is too little work to count by itself. */
+    const ptrdiff_t p = block->columns;
+    const ptrdiff_t adjacent = block->column_stride == (is_float32 ? 4 : 8) ? p : 0;
+    ptrdiff_t j = 0;
+#define PACK(width) \
+    pack_group(panel, block, first, count, shift, anchor, is_float32, gathered, j, width)
+    for (; j + GROUP <= adjacent; j += GROUP) {
+        /* A group of columns in one band is too little work to count by itself. */
         if (count > BAND)
-            pace(ahead, 8 * count / JK_LANES);
-        else if (j % 8 == 0)
-            pace(ahead, 4 * least(paired - j, 8) * BAND / JK_LANES);
-        for (ptrdiff_t i = 0; i < count; i += JK_LANES) {
-            FIND_ROWS(first + i);
-            const vec a = neighbours(row, j * size, is_float32);
-            const vec b = neighbours(row + 1, j * size, is_float32), base = load(anchor + i);
-            store(to + i, EVENS(a, b) - left * base);
-            store(to + JK_STRIDE + i, ODDS(a, b) - right * base);
-        }
+            pace(ahead, 4 * GROUP * count / JK_LANES);
+        else if (j % (4 * GROUP) == 0)
+            pace(ahead, 4 * least(p - j, 4 * GROUP) * BAND / JK_LANES);
+        PACK(GROUP);
     }
-    for (ptrdiff_t j = paired; j < p; j++) {
-        const vec by = splat(shift[j]);
+    if (GROUP > 2 && j + 2 <= adjacent) {
+        pace(ahead, 10 * count / JK_LANES);
+        PACK(2);
+        j += 2;
+    }
+    for (; j < p; j++) {
         pace(ahead, 6 * count / JK_LANES);
-        for (ptrdiff_t i = 0; i < count; i += JK_LANES) {
-            FIND_ROWS(first + i);
-#define LANE(k) element(row[k] + j * step, is_float32)
-            store(panel + j * JK_STRIDE + i, (vec)EACH_LANE(LANE) - by * load(anchor + i));
-#undef LANE
-        }
+        PACK(1);
     }
-#undef FIND_ROWS
+#undef PACK
 }
 
 INLINE void pack_as(double *panel, const jk_block *block, ptrdiff_t first, ptrdiff_t m,

@@ -12,7 +12,7 @@
 #define JK_NAME "eight-lanes"
 #include "table.h"
 
-enum { MOST = 245, ROWS = 400 };
+enum { MOST = 293, ROWS = 400 };
 
 static int failures;
 static jk_ahead idle;
@@ -132,11 +132,11 @@ static void check_shape(const jk_vector *v, int p, int m)
 static void check(const jk_vector *v)
 {
     const int sizes[] = {1, 2, 3, 7, 8, 15, 16, 17, 33, 65, 127, 128};
-    /* About the ends of one and two blocks of columns. */
-    const int wide[] = {120, 121, 126, MOST};
+    /* About the first strip of each width, and the ends of one and two blocks of columns. */
+    const int wide[] = {27, 28, 51, 52, 55, 56, 144, 145, 150, MOST};
     for (int p = 1; p < 24; p++)
         for (int k = 0; k < 12; k++) check_shape(v, p, sizes[k]);
-    for (int k = 0; k < 4; k++) check_shape(v, wide[k], 33);
+    for (int k = 0; k < 10; k++) check_shape(v, wide[k], k % 2 ? 35 : JK_PANEL);
     check_elementary(v);
     printf("checked %s\n", v->name);
 }
