@@ -6,6 +6,8 @@ from jkfast._checks import check_choice, check_count, check_flag
 from jkfast._inference.result import JackknifeResult
 from jkfast._methods import failures
 from jkfast._methods.choice import check_request, choose
+from jkfast._methods.moments import Tally
+from jkfast._methods.one_step import OneStep
 from jkfast._methods.replicates import Replicates
 from jkfast._models.base import EquationModel, Model
 from jkfast._models.statsmodels import FittedResult, confirm, from_statsmodels, is_statsmodels
@@ -102,10 +104,15 @@ def jackknife(
     plan = Plan(model._rows, clusters, strata, fpc, blocks, delete, n_subsets, rng, run)
     model = model._over(plan.rows)
 
-    fit = model._fit(run, at) if isinstance(model, EquationModel) else model._fit(run)
+    if plan.by_row and at is None and method in ("auto", "one-step"):
+        fit, moments = model._fit_with_moments(run)
+    else:
+        fit = model._fit(run, at) if isinstance(model, EquationModel) else model._fit(run)
+        moments = None
     units = plan.units(fit.n_obs)
     kind = choose(fit, units, method, at is not None)
-    replicates, summary = Replicates.compute(kind, fit, units, run, on_failure == "drop")
+    known = Tally.of_moments(*moments) if moments and kind is OneStep else None
+    replicates, summary = Replicates.compute(kind, fit, units, run, on_failure == "drop", known)
     failures.report(summary, units, fit.names, on_failure)
     estimate = kind.center(fit)
     result = JackknifeResult(replicates, summary, estimate, fit.names, center, on_failure)

@@ -16,17 +16,18 @@ cdef inline void put(double[:, ::1] out, ptrdiff_t j, ptrdiff_t first, const dou
     memcpy(&out[j, first], values, m * sizeof(double))
 
 
-def unpack(Panel panel not None):
-    """The columns x, y, offset and total weight, as every other loop sees them."""
+def unpack(Panel panel not None, bint beyond_x=True):
+    """The columns x, y, offset and total weight, as every other loop sees them; or x alone."""
     cdef ptrdiff_t j, m, first = 0
-    result = np.empty((panel.p + 3, panel.size))
+    result = np.empty((panel.p + 3 * beyond_x, panel.size))
     cdef double[:, ::1] out = result
     with nogil:
         while first < panel.size:
             m = panel.load(first)
-            for j in range(panel.p + 2):
+            for j in range(panel.p + 2 * beyond_x):
                 put(out, j, first, panel.x + j * JK_STRIDE, m)
-            put(out, panel.p + 2, first, panel.total, m)
+            if beyond_x:
+                put(out, panel.p + 2, first, panel.total, m)
             first += m
     return result.T
 

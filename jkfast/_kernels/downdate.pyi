@@ -4,6 +4,9 @@ from jkfast._types import BoolArray, FloatArray, IntArray
 def row_moments(
     terms: Terms, downdate: bool
 ) -> tuple[float, FloatArray, FloatArray, list[int]]: ...
+def moments_and_sums(
+    terms: Terms,
+) -> tuple[float, FloatArray, FloatArray, FloatArray, FloatArray, float, float]: ...
 def row_deviations(
     terms: Terms, downdate: bool, basis: FloatArray
 ) -> tuple[FloatArray, FloatArray, BoolArray]: ...

@@ -20,6 +20,20 @@ cdef inline ptrdiff_t lengths(Terms terms, bint downdate, ptrdiff_t m, double *l
                             length, square, fragile)
 
 
+cdef inline void add_copies(Terms terms, double *first, double *second, ptrdiff_t m, double *total,
+                            double *square) noexcept nogil:
+    """total += Σ firstᵢ zᵢ and square += Σ secondᵢ zᵢzᵢᵀ over the copies. It spoils both."""
+    cdef ptrdiff_t i
+    cdef const double *copies = terms.panel.copies
+    for i in range(m if terms.panel.weighted else 0):
+        first[i] *= copies[i]
+        second[i] *= copies[i]
+    clear_padding(first, m)
+    clear_padding(second, m)
+    terms.vector.project(total, terms.z, first, terms.p, m, terms.ahead)
+    terms.panel.gram(square, terms.z, second, terms.p, m)
+
+
 def row_moments(Terms terms not None, bint downdate):
     """Over the rows' deviations δ: their number, Σδ and Σδδᵀ; and the fragile rows, left out."""
     cdef Panel panel = terms.panel
@@ -45,16 +59,50 @@ def row_moments(Terms terms not None, bint downdate):
                             fragile.append(first + i)
                             count -= panel.copies[i]
                             marks[i] = False
-            for i in range(m if panel.weighted else 0):
-                length[i] *= panel.copies[i]
-                factor[i] *= panel.copies[i]
-            clear_padding(factor, m)
-            clear_padding(length, m)
-            terms.vector.project(&total[0], terms.z, length, p, m, terms.ahead)
-            panel.gram(&square[0, 0], terms.z, factor, p, m)
+            add_copies(terms, length, factor, m, &total[0], &square[0, 0])
             first += m
         symmetrize(&square[0, 0], p)
     return count, total_array, square_array, fragile
+
+
+def moments_and_sums(Terms terms not None):
+    """The number, Σδ and Σδδᵀ of `row_moments`; Σψ and ΣΨ; and of the leverages, Σh² and Σh|δ|².
+
+    A fragile row is left out of the moments, and shows only in Σh².
+    """
+    cdef Panel panel = terms.panel
+    cdef ptrdiff_t i, m, first = 0, p = terms.p
+    cdef double leverage, counted, count = 0
+    vectors, matrices = np.zeros((2, p)), np.zeros((2, p, p))
+    cdef double[:, ::1] totals = vectors
+    cdef double[:, :, ::1] squares = matrices
+    cdef double *second = terms.rho.second
+    cdef double *factor = terms.scratch
+    cdef const double *norm = terms.norm
+    cdef const double *copies = panel.copies
+    cdef unsigned char[JK_PANEL] marks
+    # A sum for each place in the panel, so that the loop vectorises.
+    cdef double[2][JK_PANEL] sums
+    memset(sums, 0, sizeof(sums))
+    with nogil:
+        while first < terms.size:
+            m = terms.expand(first, panel.weight)
+            lengths(terms, True, m, terms.spare, factor, marks)
+            for i in range(m):
+                leverage = second[i] * norm[i]
+                counted = copies[i] * leverage
+                sums[0][i] += counted * leverage
+                sums[1][i] += counted * factor[i] * norm[i]
+            count += panel.total_of(copies, m) if panel.weighted else m
+            add_copies(terms, terms.spare, factor, m, &totals[0, 0], &squares[0, 0, 0])
+            add_copies(terms, terms.rho.first, second, m, &totals[1, 0], &squares[1, 0, 0])
+            first += m
+        symmetrize(&squares[0, 0, 0], p)
+        symmetrize(&squares[1, 0, 0], p)
+        for i in range(1, JK_PANEL):
+            sums[0][0] += sums[0][i]
+            sums[1][0] += sums[1][i]
+    return count, vectors[0], matrices[0], vectors[1], matrices[1], sums[0][0], sums[1][0]
 
 
 def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] basis not None):

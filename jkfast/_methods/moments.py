@@ -30,6 +30,11 @@ class Tally(NamedTuple):
         return cls(about_mean, [(_ONE_STRATUM, np.array([count]), mean[None])], [])
 
     @classmethod
+    def of_moments(cls, count: float, total: FloatArray, square: FloatArray) -> "Tally":
+        mean = total / (count or 1)
+        return cls.of_sums(count, mean, square - mean[:, None] * total)
+
+    @classmethod
     def of(cls, block: Block, factors: FloatArray | None, drop: bool) -> "Tally":
         failed = [] if block.lost is None else [block.select(block.failed())]
         block = block.sound() if drop else block

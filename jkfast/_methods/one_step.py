@@ -77,14 +77,13 @@ class OneStep(Method[EquationFit]):
             return super().survey(batch, factors)
         terms = self.by_row.terms(batch.chunk, self.downdates)
         count, total, square, fragile = downdate.row_moments(terms, self.downdates)
-        mean = total / (count or 1)
-        tally = Tally.of_sums(count, mean, square - mean[:, None] * total)
+        tally = Tally.of_moments(count, total, square)
         if not fragile:
             return tally, []
         counts, places = batch.counts(), np.array(fragile)
         block = Block(
             batch.numbers()[places],
-            np.zeros((len(fragile), len(mean))),
+            np.zeros((len(fragile), len(total))),
             None if counts is None else counts[fragile],
         )
         return tally, [self.defer(batch, places, block)]

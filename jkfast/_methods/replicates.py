@@ -33,14 +33,25 @@ class Replicates:
 
     @classmethod
     def compute(
-        cls, kind: type[Method[Any]], fit: Fit, units: Units, run: Runner, drop: bool
+        cls,
+        kind: type[Method[Any]],
+        fit: Fit,
+        units: Units,
+        run: Runner,
+        drop: bool,
+        known: Tally | None = None,
     ) -> tuple["Replicates", Summary]:
+        """`known` is what the first pass would give, if the fit has already made it."""
         fit = kind.prepared(fit, units, run)
         replicates = cls(kind, fit, units, run, drop, fit.rows.fingerprint())
         headline = replace(run, headline=True) if run.progress else run
         method, factors = kind(fit, units, headline), replicates._factors(None)
-        surveyed, pending = units.reduce(
-            lambda batch: method.survey(batch, factors), headline, method.survey_load()
+        surveyed, pending = (
+            (known, [])
+            if known
+            else units.reduce(
+                lambda batch: method.survey(batch, factors), headline, method.survey_load()
+            )
         )
         tally = method.finish(surveyed)
         if pending:

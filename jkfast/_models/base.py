@@ -50,6 +50,14 @@ class Refit(NamedTuple):
         return cls(np.where(lost, 0, deviation), lost, Cause.UNDEFINED if lost.any() else None)
 
 
+class RowMoments(NamedTuple):
+    """Over the observations' one-step working deviations δ: their number, Σδ and Σδδᵀ."""
+
+    number: float
+    total: FloatArray
+    square: FloatArray
+
+
 class Model(ABC):
     """Data, held by reference, and what to estimate from them."""
 
@@ -62,6 +70,10 @@ class Model(ABC):
 
     @abstractmethod
     def _fit(self, run: Runner) -> "Fit": ...
+
+    def _fit_with_moments(self, run: Runner) -> tuple["Fit", RowMoments | None]:
+        """The fit, and its rows' moments if its last pass can give those too."""
+        return self._fit(run), None
 
     def _over(self, rows: Rows) -> Self:
         """The same model on its rows as they were opened for one jackknife."""

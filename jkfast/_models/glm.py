@@ -11,8 +11,12 @@ from jkfast._errors import ConvergenceError
 from jkfast._interop.formula import evaluate
 from jkfast._kernels import by_row
 from jkfast._kernels.loss import Kind
+from jkfast._models.base import RowMoments
+from jkfast._models.design import Design
+from jkfast._models.last_pass import LastPass
 from jkfast._models.linear_fit import LinearFit
-from jkfast._models.linear_solver import FIRST_SHARE, LinearSolver
+from jkfast._models.linear_solver import FIRST_SHARE, LinearSolver, Sums
+from jkfast._models.losses import Loss
 from jkfast._models.pilots import minimize_from_pilots
 from jkfast._models.regression import Regression
 from jkfast._rows.chunk import Chunk
@@ -164,17 +168,33 @@ class GLM(Regression):
         if self._kind == Kind.SQUARED:
             return self._least_squares(self._title, run, at)
         design, origin = self._design(run, at, shift_y=False)
-        solver = LinearSolver.for_likelihood(design, run, quick=origin is None)
-        sampled, (start, unit) = not solver.checked, _start(self._kind, solver)
-        loss = (self._kind, 0.0, unit)
+        solver, loss, start = self._begin(design, run, quick=origin is None)
         if origin is not None:
             return solver.expand(self._title, loss, origin)
-        point = minimize_from_pilots(solver, loss, start)
-        if sampled and (point.flat is not None or not point.converged):
+        return self._solve(solver, loss, start)
+
+    def _fit_with_moments(self, run: Runner) -> tuple[LinearFit, RowMoments | None]:
+        if self._kind == Kind.SQUARED:
+            return self._fit(run), None
+        solver, loss, start = self._begin(self._design(run, None, shift_y=False)[0], run, True)
+        last = LastPass(solver, loss)
+        fit = self._solve(solver, loss, start, last.summed)
+        return fit, last.moments(fit)
+
+    def _begin(
+        self, design: Design, run: Runner, quick: bool
+    ) -> tuple[LinearSolver, Loss, FloatArray]:
+        solver = LinearSolver.for_likelihood(design, run, quick)
+        start, unit = _start(self._kind, solver)
+        return solver, (self._kind, 0.0, unit), start
+
+    def _solve(
+        self, solver: LinearSolver, loss: Loss, start: FloatArray, summed: Sums | None = None
+    ) -> LinearFit:
+        point = minimize_from_pilots(solver, loss, start, summed)
+        if solver.drawn and (point.flat is not None or not point.converged):
             # Whether a direction is flat can only be judged in coordinates that fit all the rows.
-            solver = LinearSolver.for_likelihood(design, run, quick=False)
-            start, unit = _start(self._kind, solver)
-            loss = (self._kind, 0.0, unit)
+            solver, loss, start = self._begin(solver.design, solver.run, quick=False)
             point = solver.minimize(loss, start)
         return solver.fit(self._title, loss, point)
 

@@ -2,8 +2,9 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,8 +23,9 @@ from jkfast._models.linear_fit import LinearFit, denoised, is_residual, shape_of
 from jkfast._models.losses import Loss
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.matrices import congruent, inverse_cholesky, product
-from jkfast._rows.rows import Selection
+from jkfast._rows.rows import CHUNK_NUMBERS, Selection
 from jkfast._rows.runner import Runner
+from jkfast._rows.table import copied
 from jkfast._types import EPSILON, FloatArray, IntArray
 
 # The fit ends when a step changes the predictor by √p times this many of its units, in root mean
@@ -33,12 +35,18 @@ TOLERANCE = 5e-11
 # A likelihood's first sample has one row in this many.
 FIRST_SHARE = 128
 
+# The working sums at some shifted coefficients.
+Sums: TypeAlias = Callable[[FloatArray, newton.Need], newton.Evaluation]
+
 
 def _sample(design: Design, share: int) -> Selection | None:
     """One row in every `share`, within bounds; None unless that is far fewer than all."""
     size = design.rows.size or 0
     count = max(min(size // share, 2**22 // share), 60 * design.p, 2000)
-    return Selection(design.rows.sample(count)) if size >= max(4 * count, 50_000) else None
+    if size < max(4 * count, 50_000):
+        return None
+    chunk = design.rows.sample(count)
+    return Selection(copied(chunk) if count * design.rows.width <= CHUNK_NUMBERS else chunk)
 
 
 @dataclass(eq=False)
@@ -59,23 +67,6 @@ class Guide(NamedTuple):
     hessian: FloatArray
 
 
-class Prior(NamedTuple):
-    """A ridge on the shifted coefficients, for the fit to a sample."""
-
-    center: FloatArray
-    precision: FloatArray
-
-    def added(
-        self, found: newton.Evaluation, at: FloatArray, whitener: FloatArray
-    ) -> newton.Evaluation:
-        pull = self.precision * (at - self.center)
-        return newton.Evaluation(
-            found.value + pull @ (at - self.center) / 2,
-            found.score + whitener @ pull,
-            found.hessian + product(whitener * self.precision, whitener.T),
-        )
-
-
 @dataclass(eq=False)
 class LinearSolver:
     """Works where the design's columns are orthonormal.
@@ -92,6 +83,7 @@ class LinearSolver:
     weight: float
     run: Runner
     checked: bool = True  # if not, the next pass checks and counts the rows
+    drawn: Selection | None = None  # the first sample, if the whitener was made from it
 
     @classmethod
     def of(
@@ -111,7 +103,8 @@ class LinearSolver:
                     root = math.sqrt(size / sample.chunk.size)
                     whitener, norms = basis.whitener / root, basis.norms * root
                     weight *= root**2
-                    return cls(design, whitener, norms, basis.inflation, size, weight, run, False)
+                    inflation = basis.inflation
+                    return cls(design, whitener, norms, inflation, size, weight, run, False, sample)
         basis, totals = fit_least_squares(design, run, precise=False)
         return cls.of(design, basis, *totals, run)
 
@@ -121,9 +114,11 @@ class LinearSolver:
 
     def pilot(self, share: int) -> "LinearSolver | None":
         """The solver for a sample, if the data are so large that its fit is a cheap start."""
-        sample = _sample(self.design, share)
-        weight = float(sample.chunk.totals().sum()) if sample else 0
-        if not (sample and weight > 0):
+        sample = self.drawn if self.drawn and share == FIRST_SHARE else _sample(self.design, share)
+        if not sample:
+            return None
+        weight = float(sample.chunk.totals().sum() if sample.weighted else sample.chunk.size)
+        if not weight > 0:
             return None
         root = math.sqrt(weight / self.weight)
         return replace(
@@ -134,6 +129,7 @@ class LinearSolver:
             n_obs=sample.chunk.size,
             weight=weight,
             checked=True,
+            drawn=None,
         )
 
     def evaluate(
@@ -161,6 +157,11 @@ class LinearSolver:
                 hessians = congruent(whitener, hessians[0])[None] if hessian else hessians
         return newton.Evaluation(values, scores, hessians)
 
+    def summed(self, loss: Loss) -> Sums:
+        return lambda at, need: self.evaluate(
+            loss, at, need is need.EVERYTHING, need is not need.SCORE
+        )
+
     def bend(self, loss: Loss, coefficients: FloatArray, step: FloatArray) -> FloatArray:
         """The score's quadratic term along a working step."""
 
@@ -181,14 +182,16 @@ class LinearSolver:
         start: FloatArray,
         tolerance: float = 0,
         guide: Guide | None = None,
-        prior: Prior | None = None,
+        summed: Sums | None = None,
     ) -> Point:
-        """With a guide, the start is taken to be near, and there are no safeguards."""
+        """With a guide, the start is taken to be near, and there are no safeguards.
+
+        `summed` takes the place of the plain sums.
+        """
+        at = summed or self.summed(loss)
 
         def evaluate(_: IntArray, points: FloatArray, need: newton.Need) -> newton.Evaluation:
-            at = start + points[0] @ self.whitener
-            found = self.evaluate(loss, at, need is need.EVERYTHING, need is not need.SCORE)
-            return prior.added(found, at, self.whitener) if prior else found
+            return at(start + points[0] @ self.whitener, need)
 
         root = math.sqrt(self.weight)
         problems = newton.Problems(

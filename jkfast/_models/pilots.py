@@ -4,9 +4,11 @@ import numpy as np
 
 from jkfast._kernels import by_row
 from jkfast._kernels.loss import Kind
-from jkfast._models.linear_solver import FIRST_SHARE, Guide, LinearSolver, Point, Prior
+from jkfast._models import newton
+from jkfast._models.linear_solver import FIRST_SHARE, Guide, LinearSolver, Point, Sums
 from jkfast._models.losses import Loss
 from jkfast._rows.chunk import Chunk
+from jkfast._rows.matrices import product
 from jkfast._types import FloatArray
 
 # One row in how many, and the step that is near enough, as a change in the predictor.
@@ -15,8 +17,13 @@ STAGES = ((FIRST_SHARE, 0.05), (16, 0.3))
 EFFECT = 2.0
 
 
-def minimize_from_pilots(solver: LinearSolver, loss: Loss, start: FloatArray) -> Point:
-    """A small sample comes near, a larger one takes a step, and all the rows finish."""
+def minimize_from_pilots(
+    solver: LinearSolver, loss: Loss, start: FloatArray, summed: Sums | None = None
+) -> Point:
+    """A small sample comes near, a larger one takes a step, and all the rows finish.
+
+    `summed` forms the sums of those last passes.
+    """
     guide: Guide | None = None
     plain, typical = start, np.zeros(len(start))
     for share, tolerance in STAGES:
@@ -33,7 +40,7 @@ def minimize_from_pilots(solver: LinearSolver, loss: Loss, start: FloatArray) ->
             # The sample says nothing of these directions.
             move = np.linalg.solve(pilot.whitener.T, start - before)
             start, guide = start - (point.flat @ (move @ point.flat)) @ pilot.whitener, None
-    if guide and (point := solver.minimize(loss, start, guide=guide)).converged:
+    if guide and (point := solver.minimize(loss, start, guide=guide, summed=summed)).converged:
         return point
     # A row that the samples lack can make their fit a far worse start than the plain one.
     if start is not plain:
@@ -51,11 +58,13 @@ def _fit_sample(
     typical: FloatArray,
 ) -> Point:
     """Under a prior too weak to sway a common column, which holds back a separated rare one."""
-    prior: Prior | None = Prior(center, pilot.weight / pilot.n_obs * (typical / EFFECT) ** 2)
-    if loss[0] == Kind.GAUSSIAN_LOG:
-        prior = None  # this loss is in the response's units, so no fixed strength suits it
+    summed = pilot.summed(loss)
+    # The Gaussian loss is in the response's units, so no fixed strength suits it.
+    if loss[0] != Kind.GAUSSIAN_LOG:
+        precision = pilot.weight / pilot.n_obs * (typical / EFFECT) ** 2
+        summed = _with_ridge(summed, pilot.whitener, center, precision)
     for _ in range(8):
-        point = pilot.minimize(loss, start, tolerance, prior=prior)
+        point = pilot.minimize(loss, start, tolerance, summed=summed)
         start = pilot.stepped(point)
         # The tolerance is on the root mean square, in which a rare column's step hardly shows.
         if not point.converged or np.max(abs(start - point.coefficients) * typical) <= 0.3:
@@ -63,12 +72,27 @@ def _fit_sample(
     return point
 
 
+def _with_ridge(
+    summed: Sums, whitener: FloatArray, center: FloatArray, precision: FloatArray
+) -> Sums:
+    curvature = product(whitener * precision, whitener.T)
+
+    def penalized(at: FloatArray, need: newton.Need) -> newton.Evaluation:
+        (value, score, hessian), pull = summed(at, need), precision * (at - center)
+        return newton.Evaluation(
+            value + pull @ (at - center) / 2, score + whitener @ pull, hessian + curvature
+        )
+
+    return penalized
+
+
 def _typical(pilot: LinearSolver) -> FloatArray:
     """The size of each column where it is not zero: one for a dummy, however rare."""
     design = pilot.design
 
     def powers(chunk: Chunk) -> FloatArray:
-        sizes = abs(by_row.unpack(design.panel(chunk))[:, : design.p])
+        sizes = by_row.unpack(design.panel(chunk), False)
+        np.abs(sizes, out=sizes)
         return np.stack([sizes.sum(axis=0), np.einsum("ij,ij->j", sizes, sizes)])
 
     first, second = design.rows.reduce(powers, pilot.run, 8 * design.width)

@@ -2,28 +2,34 @@
 
 import zlib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from jkfast._errors import show
+from jkfast._kernels import by_row
+from jkfast._kernels.panel import Panel
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import omits, optional_columns
 from jkfast._rows.field import PACKED, Field
 from jkfast._rows.origin import Origin
 from jkfast._rows.rows import PANEL, Rows, cuts
 from jkfast._rows.runner import Runner
-from jkfast._types import AnyArray, Data, FloatArray, IntArray, NanPolicy
+from jkfast._types import AnyArray, Data, IntArray, NanPolicy
 
 T = TypeVar("T")
 
 
-def _spread(count: int) -> FloatArray:
-    """A point in each of `count` equal parts of [0, 1), at places that follow no period."""
+def _spread(count: int, size: int) -> IntArray:
+    """A row in each of `count` equal parts of `size` rows, at places that follow no period."""
     parts = np.arange(count, dtype=np.float64)
     turns = parts * 0.6180339887498949
-    parts += turns - np.floor(turns)
-    return parts / count
+    # In place, since fresh memory costs more than the arithmetic.
+    parts += turns
+    parts -= np.floor(turns, out=turns)
+    parts *= size / count
+    return np.minimum(parts, size - 1, out=parts).astype(np.intp)
 
 
 class Table(Rows):
@@ -89,7 +95,7 @@ class Table(Rows):
     def sample(self, count: int) -> Chunk:
         if self.size <= max(count, PANEL):
             return Chunk(self, slice(0, self.size))
-        return Chunk(self, (_spread(count) * self.size).astype(np.intp))
+        return Chunk(self, _spread(count, self.size))
 
     def labels(self, positions: IntArray) -> AnyArray:
         if self.index is not None:
@@ -111,3 +117,16 @@ class Table(Rows):
                     part = part.astype(np.float64)  # padding and byte order do not survive pickling
                 code = zlib.crc32(part.tobytes(), code)
         return code
+
+
+def copied(chunk: Chunk) -> Chunk:
+    """Scattered rows put side by side, so that later passes do not wait on memory for each."""
+    fields = {}
+    for name, field in chunk.table.fields.items():
+        # A panel prefetches the rows, which NumPy's indexing does not.
+        values = by_row.unpack(Panel(chunk.size, chunk.sources(name)), False)
+        blocks = (values,) if field.width else ()
+        fields[name] = replace(field, blocks=blocks, size=chunk.size, index=None)
+    table = Table(fields, chunk.table.omit)
+    table.places = chunk.positions()
+    return replace(chunk, table=table, rows=slice(0, chunk.size))

@@ -82,12 +82,18 @@ class Plan:
             population = self.fpc if column is None else _pooled_populations(units)
             self.counted = self._finished(units, population, int(units.figures[:, 0].sum()))
 
+    @property
+    def by_row(self) -> bool:
+        """Whether the units will be the rows as they lie."""
+        return (
+            self.clusters is None and self.strata is None and not self.blocks and self.delete == 1
+        )
+
     def units(self, n_obs: int) -> Units:
         if self.counted:
             return self.counted
-        labelled = self.clusters is not None or self.strata is not None
         one_population = self.fpc is None or isinstance(self.fpc, numbers.Real)
-        if not (labelled or self.blocks or self.delete > 1) and one_population:
+        if self.by_row and one_population:
             return self._finished(EachRow(self.rows), self.fpc, n_obs)
         table = self.rows
         assert isinstance(table, Table)
@@ -100,7 +106,7 @@ class Plan:
         else:
             groups = _labelled(table, self.clusters, self.strata, present, counts)
         population = self.fpc if one_population else _populations(groups, self.fpc)
-        if not (labelled or self.blocks or self.delete > 1):
+        if self.by_row:
             return self._finished(EachRow(table), population, n_obs)
         self._finished(groups, population, n_obs)
         if self.delete == 1:
