@@ -26,6 +26,8 @@ DIRECTIVES = {
     "cdivision": True,
     "auto_pickle": False,
 }
+# Cython generates this module. Without it, each of ours compiles its own copy of the memoryviews.
+SHARED = "jkfast._kernels.shared"
 
 
 def extension(source: Path) -> Extension:
@@ -43,7 +45,13 @@ def extension(source: Path) -> Extension:
 
 setup(
     ext_modules=cythonize(
-        [extension(source) for source in sorted(Path("jkfast").rglob("*.pyx"))],
+        [
+            *map(extension, sorted(Path("jkfast").rglob("*.pyx"))),
+            Extension(
+                SHARED, [], extra_compile_args=FLAGS + EXTRA_FLAGS, extra_link_args=EXTRA_FLAGS
+            ),
+        ],
+        shared_utility_qualified_name=SHARED,
         build_dir="build/cython",
         compiler_directives=DIRECTIVES,
     ),
