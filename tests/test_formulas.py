@@ -1,16 +1,10 @@
-"""Formulas, frames, HTML, plots, pickling and the extras."""
+"""Models from a formula and a frame."""
 
-import pickle
-import subprocess
-import sys
-
-import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jkfast as jk
@@ -129,129 +123,6 @@ BAD = {
 def test_bad_formulas(columns, message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message](pd.DataFrame(columns))
-
-
-@pytest.fixture
-def result(rng):
-    X, y = oracle.regression(rng, 50_000, 3)
-    y[31_234] += 4000
-    frame = pd.DataFrame(
-        X, columns=["one", "<b>$a_$", "c & d"], index=[f"id{i}" for i in range(len(y))]
-    )
-    return jk.jackknife(jk.OLS(frame, y))
-
-
-def test_frame_and_html(result):
-    frame = result.to_frame(0.9)
-    assert frame.index.tolist() == list(result.names)
-    assert_allclose(frame[["low", "high"]].T, result.confidence_interval(0.9))
-    assert_allclose(frame.t, frame.estimate / frame.standard_error)
-    html = result._repr_html_()
-    assert "&lt;b&gt;" in html
-    assert "<b>" not in html
-    assert html.count("<tr>") == 4
-
-
-@pytest.mark.parametrize("parameter", [None, "one", 1])
-@pytest.mark.parametrize("kind", ["coefficients", "influence", "replicates"])
-def test_plots(result, kind, parameter):
-    ax = Figure().subplots()
-    assert result.plot(kind, ax, parameter=parameter) is ax
-    ax.figure.draw_without_rendering()
-    assert sum(len(c.get_paths()) for c in ax.collections) < 2000
-    if kind == "coefficients":
-        assert len(ax.get_yticklabels()) == (1 if parameter is not None else 3)
-    else:
-        assert ax.texts[0].get_text() == "id31234"
-
-
-@pytest.mark.parametrize("kind", ["coefficients", "influence", "replicates"])
-def test_plots_of_awkward_results(kind):
-    with pytest.warns(jk.JackknifeWarning):
-        singular = jk.jackknife(jk.OLS([0, 0, 0, 1], [1.0, 2, 4, 9], intercept=True))
-    for result in (
-        singular,
-        jk.jackknife(jk.Mean([1, 1, 1])),
-        jk.jackknife(jk.Mean(np.arange(9)), delete=2),
-    ):
-        ax = result.plot(kind, Figure().subplots())
-        ax.figure.draw_without_rendering()
-        assert ax.get_xlabel()
-    with pytest.raises(
-        ValueError, match="parameter must be a position or one of 'Intercept', 'x0'"
-    ):
-        singular.plot(kind, parameter="x")
-
-
-def models(rng):
-    X, y = oracle.regression(rng, 60, 3)
-    x, frame = X[:, 1], pd.DataFrame({"y": y, "x": X[:, 1]})
-    return [
-        jk.OLS(frame[["x"]], frame.y, intercept=True),
-        jk.OLS.from_formula("y ~ x", frame),
-        jk.GLM(X, y > np.median(y), "binomial", link="probit"),
-        jk.RLM(X, y, jk.Bisquare()),
-        jk.Location(y),
-        jk.RSquared(jk.OLS(X, y)),
-        jk.Mean(X[:, 1:]),
-        jk.Correlation(x, y),
-        jk.TrimmedMean(y, 0.1),
-        jk.UStatistic(np.maximum, y),
-        jk.Statistic(np.var, y),
-    ]
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"blocks": 7}, {"strata": np.arange(60) % 2}, {"delete": 5, "n_subsets": 9}]
-)
-def test_models_and_results_pickle(rng, options):
-    for model in models(rng):
-        result = jk.jackknife(pickle.loads(pickle.dumps(model)), **options).transform(np.exp)
-        restored = pickle.loads(pickle.dumps(result))
-        oracle.assert_same_bits(restored, result)
-        assert_allclose(restored.replicates(), result.replicates(), rtol=1e-14)
-        assert not restored.estimate.flags.writeable
-
-
-def test_under_joblib(rng):
-    built = [*models(rng), jk.OLS(*oracle.regression(rng, 100_000, 3))]
-    for model, result in zip(
-        built, joblib.Parallel(2)(map(joblib.delayed(jk.jackknife), built)), strict=True
-    ):
-        oracle.assert_same(result, jk.jackknife(model))
-        assert len(result.replicates()) == result.n_units
-
-
-def test_importing_loads_no_extra():
-    code = "import sys, jkfast; jkfast.jackknife(jkfast.Mean([1, 2, 4])); print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    extras = {
-        "pandas",
-        "polars",
-        "formulaic",
-        "narwhals",
-        "matplotlib",
-        "tqdm",
-        "dask",
-        "statsmodels",
-    }
-    assert not loaded & {*extras, "scipy.stats", "scipy.optimize", "scipy.special"}
-
-
-@pytest.mark.parametrize(
-    ("module", "extra", "call"),
-    [
-        ("formulaic", "formula", lambda r: jk.OLS.from_formula("y ~ x", None)),
-        ("pandas", "formula", lambda r: r.to_frame()),
-        ("matplotlib.pyplot", "plot", lambda r: r.plot()),
-        ("tqdm.auto", "progress", lambda r: jk.jackknife(jk.Mean([1, 2]), progress=True)),
-    ],
-)
-def test_a_missing_extra_gives_the_command(monkeypatch, module, extra, call):
-    result = jk.jackknife(jk.Mean([1, 2, 4]))
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
-        call(result)
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
