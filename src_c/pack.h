@@ -2,6 +2,8 @@
 
 /* The rows that fill one cache line of each of the panel's columns. */
 enum { BAND = 8 };
+/* Up to this many columns, it is quickest to take each group of them down the whole panel. */
+enum { NARROW = JK_LANES == 8 ? 40 : 14 };
 /* The columns that are cheapest to transpose together. */
 enum { GROUP = JK_LANES == 8 ? 4 : 2 };
 
@@ -135,7 +137,7 @@ INLINE void pack_as(double *panel, const jk_block *block, ptrdiff_t first, ptrdi
     const ptrdiff_t whole = m - m % BAND, padded = (m + JK_GRAIN - 1) / JK_GRAIN * JK_GRAIN;
     if (!block->index && block->row_stride == (is_float32 ? 4 : 8))
         pack_by_column(panel, block, first, whole, shift, anchor, is_float32, ahead);
-    else if (!block->index && block->columns <= 14) /* the source and the panel fit in L1 */
+    else if (!block->index && block->columns <= NARROW)
         pack_by_row(panel, block, first, whole, shift, anchor, is_float32, 0, ahead);
     else
         /* One band's rows stay in L1 while its columns are taken in turn, even if the stride is a

@@ -2,7 +2,7 @@
  *
  * Tile sizes reach the inlined tiles as constants, so that their loops unroll and the sums
  * stay in registers. Sixteen registers hold 4 x 3 or 6 x 2 sums with their operands, and
- * the thirty-two of AVX-512 hold 12 x 2.
+ * the thirty-two of AVX-512 hold 4 x 6 or 12 x 2.
  */
 enum {
     STRIP = 2 * JK_LANES,
@@ -28,7 +28,7 @@ enum {
     } while (0)
 
 /* The columns that must lie below a strip for its transposing to cost less than adding up lanes. */
-enum { FEWEST = JK_LANES == 8 ? 12 : 48 };
+enum { FEWEST = JK_LANES == 8 ? 24 : 48 };
 
 /* The lower triangle of n x n sums, n <= 4. Given weights, it also stores the weighted columns. */
 INLINE void gram_corner(double *out, ptrdiff_t p, const double *own, const double *weight,
@@ -48,14 +48,14 @@ INLINE void gram_corner(double *out, ptrdiff_t p, const double *own, const doubl
     UNROLL for (int j = 0; j < n; j++) add_totals(out + j * p, sum[j], j + 1);
 }
 
-/* n x 4 sums, n <= 3. */
+/* n x 4 sums, n <= 6. */
 INLINE void gram_tile(double *out, ptrdiff_t p, const double *left, const double *right,
                       ptrdiff_t m, int n, jk_ahead *ahead)
 {
-    vec sum[3][4] = {{{0}}};
+    vec sum[6][4] = {{{0}}};
     pace(ahead, m * 4 * n / JK_LANES);
     TWICE for (ptrdiff_t i = 0; i < m; i += JK_LANES) {
-        vec a[3];
+        vec a[6];
         UNROLL for (int j = 0; j < n; j++) a[j] = load(left + j * JK_STRIDE + i);
         UNROLL for (int k = 0; k < 4; k++) {
             const vec b = load(right + k * JK_STRIDE + i);
@@ -75,6 +75,11 @@ INLINE void gram_triangle(double *out, ptrdiff_t p, const double *panel, const d
         const double *own = panel + k * JK_STRIDE, *right = weight ? weighted : own;
         ptrdiff_t j = k + 4;
         gram_corner(out + k * p + k, p, own, weight, weighted, m, 4, ahead);
+        /* The tallest tiles that the registers hold, but so that no single row is left over. */
+        for (; JK_LANES == 8 && q - j >= 6 && q - j != 7; j += 6)
+            gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 6, ahead);
+        for (; JK_LANES == 8 && q - j >= 4 && q - j != 5; j += 4)
+            gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 4, ahead);
         for (; q - j >= 3 && q - j != 4; j += 3)
             gram_tile(out + j * p + k, p, panel + j * JK_STRIDE, right, m, 3, ahead);
         for (; q - j >= 2; j += 2)
