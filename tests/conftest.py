@@ -25,7 +25,7 @@ def rng():
     return np.random.default_rng(1974)
 
 
-@pytest.fixture(params=simd.supported())
+@pytest.fixture(params=[simd.active()] if os.environ.get("JKFAST_SIMD") else simd.supported())
 def instruction_set(request):
     before = simd.active()
     simd.use(request.param)

@@ -1,16 +1,21 @@
 /* Checks the vector primitives against plain loops, for every table the processor runs.
  *
- * It needs no Python, so it also runs cross-compiled under an emulator. The eight-lane table
- * below is the AVX-512 source built for the baseline: it checks that width on any machine.
+ * It needs no Python, so it also runs cross-compiled under an emulator. With EIGHT_LANES it also
+ * builds AVX-512's tiles for the baseline, which checks them on a processor that lacks it.
  */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
+#include "vector.h"
+
+#ifdef EIGHT_LANES
 #define JK_LANES 8
 #define JK_TABLE eight_lanes
 #define JK_NAME "eight-lanes"
 #include "table.h"
+#endif
 
 enum { MOST = 293, ROWS = 400 };
 
@@ -46,7 +51,7 @@ static void check_pack(const jk_vector *v, int p, int m, int layout, int is_floa
     for (int i = 0; i < ROWS; i++) index[i] = gathered ? rand() % ROWS : i;
     for (int i = 0; i < m; i++) anchor[i] = i % 3;
     for (int j = 0; j < p; j++) shift[j] = j + 0.5;
-    for (int k = 0; k < MOST * JK_STRIDE; k++) panel[k] = NAN;
+    for (int k = 0; k < p * JK_STRIDE; k++) panel[k] = NAN;
     v->pack(panel, &block, first, m, shift, anchor, &idle);
     for (int j = 0; j < p; j++)
         for (int i = 0; i < m || i % JK_GRAIN; i++) {
@@ -59,19 +64,19 @@ static void check_pack(const jk_vector *v, int p, int m, int layout, int is_floa
 static void check_products(const jk_vector *v, int p, int m)
 {
     double weight[JK_PANEL] = {0}, lower[MOST * MOST], combined[JK_PANEL], norm[JK_PANEL];
-    double plain[MOST * MOST] = {0}, weighted[MOST * MOST] = {0}, projected[MOST] = {0};
+    double plain[p * p], weighted[p * p], projected[MOST] = {0};
     /* Prefetching never faults, wherever it points. */
     const ptrdiff_t index[JK_PANEL + JK_LINES] = {0};
     const jk_piece pieces[] = {{(size_t)before, 8, NULL}, {0, 8, index}, {(size_t)-1, 80, NULL}};
     jk_ahead ahead = {pieces, pieces + 3, JK_PANEL, 0, p};
-    for (int k = 0; k < MOST * JK_STRIDE; k++) before[k] = panel[k] = k % JK_STRIDE < m ? draw() : 0;
-    for (int k = 0; k < p * p; k++) lower[k] = draw();
+    for (int k = 0; k < p * JK_STRIDE; k++) before[k] = panel[k] = k % JK_STRIDE < m ? draw() : 0;
+    for (int k = 0; k < p * p; k++) lower[k] = draw(), plain[k] = weighted[k] = 0;
     for (int i = 0; i < m; i++) weight[i] = draw();
     v->gram(plain, panel, NULL, p, m, &ahead);
     v->gram(weighted, panel, weight, p, m, &ahead);
     v->project(projected, panel, weight, p, m, &ahead);
     v->combine(combined, weight, panel, lower, p, m, &ahead);
-    memcpy(added, panel, sizeof added);
+    memcpy(added, panel, p * JK_STRIDE * sizeof *panel);
     v->product(added, panel, lower, p, p, m, &ahead);
     v->triangular(panel, norm, lower, p, m, &ahead);
     for (int j = 0; j < p; j++) {
@@ -133,17 +138,19 @@ static void check(const jk_vector *v)
 {
     const int sizes[] = {1, 2, 3, 7, 8, 15, 16, 17, 33, 65, 127, 128};
     /* About the first strip of each width, and the ends of one and two blocks of columns. */
-    const int wide[] = {27, 28, 51, 52, 55, 56, 144, 145, 150, MOST};
+    const int wide[] = {39, 40, 41, 51, 52, 55, 56, 144, 145, 150, MOST};
     for (int p = 1; p < 24; p++)
         for (int k = 0; k < 12; k++) check_shape(v, p, sizes[k]);
-    for (int k = 0; k < 10; k++) check_shape(v, wide[k], k % 2 ? 35 : JK_PANEL);
+    for (int k = 0; k < 11; k++) check_shape(v, wide[k], k % 2 ? 35 : JK_PANEL);
     check_elementary(v);
     printf("checked %s\n", v->name);
 }
 
 int main(void)
 {
+#ifdef EIGHT_LANES
     check(&eight_lanes);
+#endif
     for (int k = 0; jk_supported(k); k++) check(jk_supported(k));
     return failures != 0;
 }
