@@ -14,7 +14,7 @@ import jkfast as jk
 
 from timing import SPEEDUPS
 
-SECTIONS = ["ols", "glm", "clusters", "statistics", "sources"]
+SECTIONS = ["ols", "glm", "avx2", "clusters", "statistics", "sources"]
 
 
 def draw(path):

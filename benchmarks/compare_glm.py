@@ -61,6 +61,13 @@ def huber(target):
     report("Huber, 1,000,000 × 10", time, "statsmodels' fit", theirs, target)
 
 
+def against_peers():
+    for family in ("binomial", "poisson"):
+        against_fits(family, 4_000_000, 10, 12)
+        against_fits(family, 400_000, 100, 4)
+    huber(60)
+
+
 def refits(n=5000, timed=200):
     X, y = glm_data("binomial", n, 10)
     time, result = best(lambda: jk.jackknife(jk.GLM(X, y, "binomial"), method="full"))
@@ -103,10 +110,7 @@ def memory():
 
 def run():
     heading("M-estimators: the fit and the one-step jackknife")
-    for family in ("binomial", "poisson"):
-        against_fits(family, 4_000_000, 10, 12)
-        against_fits(family, 400_000, 100, 4)
-    huber(60)
+    against_peers()
     refits()
     full_against_one_step()
     memory()
