@@ -74,8 +74,9 @@ class Rows(ABC):
         chunks = self._extent() * cost / CHUNK_NUMBERS
         if chunks <= 1:
             return cost
-        growth = min(max(chunks / 16, 1), 8)
-        # With fewer than a thousand rows, merging the sums would rival forming them.
+        # Wide sums take as long to merge as a few hundred rows take to form. So their chunks
+        # grow further, and have about a thousand rows even where that leaves few chunks.
+        growth = min(max(chunks / 16, 1), max(8, columns / 10))
         return max(min(int(cost / growth), max(columns, 1024)), 2)
 
     def _extent(self) -> float:
