@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-from jkfast._kernels import by_row, dense, downdate, sums
+from jkfast._kernels import by_row, dense, downdate, grouping, sums
 from jkfast._kernels.loss import Kind
 from jkfast._kernels.panel import Panel
 from jkfast._kernels.terms import Terms
 
 sizes = st.sampled_from([0, 1, 2, 7, 15, 16, 17, 127, 128, 129, 256, 300, 383])
-# Beyond 120 columns the products go by blocks.
-widths = st.integers(1, 17) | st.sampled_from([120, 121, 245])
+# From 40 columns AVX-512 changes its tiles, and beyond 144 the products go by blocks.
+widths = st.integers(1, 17) | st.sampled_from([30, 40, 41, 144, 145, 290])
 
 
 @given(sizes, widths, st.sampled_from("CF"), st.sampled_from("fd"), st.booleans())
@@ -53,6 +53,18 @@ def test_dense_solves_mark_what_is_nearly_singular(rng):
     solved, fragile = dense.solve_each(matrices, vectors)
     assert fragile.tolist() == [False, True, True, False]
     assert_allclose(matrices[3] @ solved[3], -vectors[3], atol=1e-13)
+
+
+@pytest.mark.parametrize("span", [1, 33, 40_000])
+@pytest.mark.parametrize("n", [1, 16, 17, 32, 33, 20_000])
+def test_grouping(rng, n, span):
+    keys = rng.integers(-5, span - 5, n).astype(np.longlong)
+    order, ends = grouping.counting_sort(keys, -5, span)
+    assert_array_equal(order, np.argsort(keys, kind="stable"))
+    assert_array_equal(ends, np.bincount(keys + 5, minlength=span).cumsum())
+    codes, firsts = grouping.first_appearances(keys << 40)
+    assert_array_equal(firsts, np.sort(np.unique(keys, return_index=True)[1]))
+    assert_array_equal(keys[firsts[codes]], keys)
 
 
 def test_mismatched_buffers_are_refused():

@@ -2,6 +2,14 @@
 
 import numpy as np
 
+
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch"(const void *address)
+
+# With many keys each row misses the cache, so its memory is asked for this many rows early.
+cdef enum:
+    LEAD = 16
+
 ctypedef fused integer:
     int
     long long
@@ -31,14 +39,20 @@ def counting_sort(const integer[:] keys not None, long long low, ptrdiff_t span)
     result = np.empty(n, dtype=np.intp), np.zeros(span, dtype=np.intp)
     cdef ptrdiff_t[::1] order = result[0], position = result[1]
     cdef ptrdiff_t *slot
+    cdef bint scattered = span > 32
     with nogil:
         for i in range(n):
+            if scattered and i + LEAD < n:
+                prefetch(&position[keys[i + LEAD] - low])
             position[keys[i] - low] += 1
         for i in range(span):
             count = position[i]
             position[i] = total
             total += count
         for i in range(n):
+            if scattered and i + 2 * LEAD < n:
+                prefetch(&position[keys[i + 2 * LEAD] - low])
+                prefetch(&order[position[keys[i + LEAD] - low]])
             slot = &position[keys[i] - low]
             order[slot[0]] = i
             slot[0] += 1
@@ -59,7 +73,11 @@ def first_appearances(const long long[:] keys not None):
             bits += 2
             table = np.full((<ptrdiff_t> 1 << bits, 2), -1, dtype=np.longlong)
             for slot in range(count):
+                if slot + LEAD < count:
+                    prefetch(&table[home(keys[firsts[slot + LEAD]], bits), 0])
                 claim(&table[0, 0], bits, keys[firsts[slot]], slot)
+        if bits > 12 and i + LEAD < n:
+            prefetch(&table[home(keys[i + LEAD], bits), 0])
         codes[i] = claim(&table[0, 0], bits, keys[i], count)
         if codes[i] == count:
             firsts[count] = i
@@ -67,12 +85,16 @@ def first_appearances(const long long[:] keys not None):
     return codes_array, firsts_array[:count].copy()
 
 
+cdef inline size_t home(long long key, int bits) noexcept nogil:
+    # Floats and timestamps differ in their high bits only, so those are folded in first.
+    cdef unsigned long long mixed = <unsigned long long> key ^ (<unsigned long long> key >> 32)
+    return (mixed * 0x9E3779B97F4A7C15ULL) >> (64 - bits)
+
+
 cdef inline long long claim(long long *table, int bits, long long key,
                             long long code) noexcept nogil:
     """The key's code, which is `code` if the key is new."""
-    # Floats and timestamps differ in their high bits only, so those are folded in first.
-    cdef unsigned long long mixed = <unsigned long long> key ^ (<unsigned long long> key >> 32)
-    cdef size_t slot = (mixed * 0x9E3779B97F4A7C15ULL) >> (64 - bits)
+    cdef size_t slot = home(key, bits)
     while table[2 * slot + 1] >= 0:
         if table[2 * slot] == key:
             return table[2 * slot + 1]
