@@ -138,10 +138,11 @@ static void check(const jk_vector *v)
 {
     const int sizes[] = {1, 2, 3, 7, 8, 15, 16, 17, 33, 65, 127, 128};
     /* About the first strip of each width, and the ends of one and two blocks of columns. */
-    const int wide[] = {39, 40, 41, 51, 52, 55, 56, 144, 145, 150, MOST};
+    const int wide[] = {27, 28, 39, 40, 41, 42, 51, 52, 55, 56, 144, 145, 150, MOST};
     for (int p = 1; p < 24; p++)
         for (int k = 0; k < 12; k++) check_shape(v, p, sizes[k]);
-    for (int k = 0; k < 11; k++) check_shape(v, wide[k], k % 2 ? 35 : JK_PANEL);
+    for (size_t k = 0; k < sizeof wide / sizeof *wide; k++)
+        check_shape(v, wide[k], k % 2 ? 35 : JK_PANEL);
     check_elementary(v);
     printf("checked %s\n", v->name);
 }
