@@ -21,4 +21,5 @@ def run():
 
 if __name__ == "__main__":
     compare_ols.against_the_limit()
+    compare_ols.threads()
     compare_glm.against_peers()

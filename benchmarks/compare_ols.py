@@ -89,10 +89,14 @@ def against_the_limit():
     report_cost("4,000,000 × 10, off-centre", time, "the limit", floor)
 
 
-def threads_and_instruction_sets():
+def threads():
     X, y = linear_data(400_000, 100)
     two, one = best_of_each(lambda: ours(X, y, workers=2), lambda: ours(X, y, workers=1))
     report("400,000 × 100, two threads", two, "one", one, 1.7)
+
+
+def instruction_sets():
+    X, y = linear_data(400_000, 100)
 
     def under(name):
         simd.use(name)
@@ -128,6 +132,7 @@ def run():
     against_peers(400_000, 100)
     wide()
     against_the_limit()
-    threads_and_instruction_sets()
+    threads()
+    instruction_sets()
     small()
     scaling()
