@@ -57,9 +57,8 @@ def edgeworth(
         fit = model._fit(run)
         if "refit" in fit.refusals:
             raise ValueError(f"edgeworth is not possible here. {fit.refusals['refit']}")
-        return EdgeworthResult(
-            fit.estimate, *by_pairs(fit, run), tuple(fit.names), fit.n_obs, "pairs"
-        )
+        estimate, b, s2, k3 = map(fit.reported, (fit.estimate, *by_pairs(fit, run)))
+        return EdgeworthResult(estimate, b, s2, k3, tuple(fit.names), fit.n_obs, "pairs")
     result = jackknife(model)
     b, s, gamma, q = result._findings.shape
     estimate, n_obs = result.estimate, result.n_obs

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 
 
 class JackknifeWarning(UserWarning):
@@ -61,6 +62,13 @@ def warn(message: str) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JackknifeWarning, stacklevel=level)
+
+
+def refuse_or_warn(affected: NDArray[np.bool_], problem: str, remedy: str) -> None:
+    """Some parameters' trouble is an error only if it leaves no other."""
+    if affected.all():
+        raise ValueError(f"{problem} {remedy}")
+    warn(f"{problem} Those figures are NaN; the others are unaffected. {remedy}")
 
 
 def show(value: object) -> str:

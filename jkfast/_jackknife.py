@@ -8,7 +8,9 @@ from jkfast._checks import check_choice, check_count, check_flag
 from jkfast._errors import ConvergenceError
 from jkfast._inference.findings import Findings
 from jkfast._inference.result import JackknifeResult
+from jkfast._inference.scale_variance import warn_if_the_scale_matters
 from jkfast._inference.two_way import TwoWay
+from jkfast._inference.unknown import without_errors
 from jkfast._interop.agreement import confirm, warn_of_dependence
 from jkfast._interop.pyfixest import FittedFixest, from_pyfixest, is_pyfixest
 from jkfast._interop.statsmodels import (
@@ -142,6 +144,7 @@ def jackknife(
         lonely_strata=lonely_strata,
         weight_by_size=weight_by_size,
         is_total=model._is_total,
+        idle_rows=model._idle_rows,
     )
     try:
         plan = planned(rows=model._rows)
@@ -154,30 +157,51 @@ def jackknife(
         plan = planned(rows=model._rows)
         fit = _fit(model, plan, method, at)
 
-    def leave_out(units: Units) -> Findings:
-        chosen = choose(fit, units, method, at is not None)
-        replicates, summary = Replicates.compute(chosen, fit, units, run, on_failure == "drop")
-        approximate = chosen.name != "full" and at is None and not fit.equations.exact
-        if approximate and method == "auto":
-            replicates, summary = refine(replicates, summary, center)
-        failures.report(summary, units, fit.names, on_failure)
-        return Findings(
-            replicates=replicates,
-            summary=summary,
-            estimate=chosen.center(fit),
-            names=fit.names,
-            center=center,
-            on_failure=on_failure,
-            unchecked=approximate and method == "one-step",
-        )
-
-    ways = [leave_out(units) for units in plan.units(fit.n_obs)]
+    ways = [
+        _leave_out(fit, units, run, method, at is not None, center, on_failure)
+        for units in plan.units(fit.n_obs)
+    ]
     result = JackknifeResult(ways[0] if len(ways) == 1 else TwoWay.of(ways))
-    if model._expected is not None and at is None:
-        confirm(model, result.estimate, result.standard_error)
+    if at is None:
+        if model._expected is not None:
+            confirm(model, result.estimate, result.standard_error)
+        model._review(result.estimate, result.standard_error)
+        warn_if_the_scale_matters(ways[0])
     if given is not model and clusters is None and blocks is None and replicate_weights is None:
         warn_of_dependence(given)
     return result
+
+
+def _leave_out(
+    fit: Fit,
+    units: Units,
+    run: Runner,
+    method: MethodName,
+    given_point: bool,
+    center: Center,
+    on_failure: OnFailure,
+) -> Findings:
+    """The jackknife of a fit for one way of leaving out."""
+    chosen = choose(fit, units, method, given_point)
+    replicates, summary = Replicates.compute(chosen, fit, units, run, on_failure == "drop")
+    spares_others = fit.is_separable and len(summary.failed) > 0 and not summary.lost.all()
+    if spares_others and on_failure == "drop":
+        # To drop a unit for one entry of a table would take its variance from all the others.
+        return _leave_out(fit, units, run, method, given_point, center, "warn")
+    approximate = chosen.name != "full" and not given_point and not fit.equations.exact
+    if approximate and method == "auto":
+        replicates, summary = refine(replicates, summary, center)
+    failures.report(summary, units, fit.names, on_failure, droppable=not spares_others)
+    return Findings(
+        replicates=replicates,
+        summary=summary,
+        estimate=fit.reported(chosen.center(fit)),
+        names=fit.names,
+        center=center,
+        on_failure=on_failure,
+        unchecked=approximate and method == "one-step",
+        unknown=without_errors(replicates, summary),
+    )
 
 
 def _fit(model: Model, plan: Plan, method: MethodName, at: Data | None) -> Fit:

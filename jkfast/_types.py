@@ -17,6 +17,8 @@ Data: TypeAlias = Any
 Source: TypeAlias = tuple[AnyArray, IntArray | None]
 
 NanPolicy: TypeAlias = Literal["raise", "omit"]
+TableNanPolicy: TypeAlias = Literal[NanPolicy, "by-column"]
+FunctionNanPolicy: TypeAlias = Literal[NanPolicy, "propagate"]
 MethodName: TypeAlias = Literal["auto", "full", "one-step", "linear"]
 Center: TypeAlias = Literal["mean", "estimate"]
 OnFailure: TypeAlias = Literal["warn", "drop", "raise"]

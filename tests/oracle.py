@@ -21,6 +21,16 @@ def leave_out(fit, labels):
     return np.array([np.atleast_1d(fit(1.0 * (labels != label))) for label in np.unique(labels)])
 
 
+def singletons(*factors):
+    """The rows that are alone in a level, again and again until none is."""
+    lone = np.zeros(len(factors[0]), dtype=bool)
+    while True:
+        counts = [(f[:, None] == f[~lone]).sum(axis=1) for f in factors]
+        if not (more := ~lone & (np.min(counts, axis=0) == 1)).any():
+            return lone
+        lone |= more
+
+
 def covariance(replicates, center=None):
     deviations = replicates - (replicates.mean(axis=0) if center is None else center)
     return (len(replicates) - 1) / len(replicates) * deviations.T @ deviations

@@ -1,4 +1,4 @@
-"""Hansen's small-sample inference: Satterthwaite's moments of the jackknife's own variance."""
+"""Inference on each parameter's own degrees of freedom: Hansen's, or a survey design's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -8,56 +8,115 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from jkfast._errors import named, warn
-from jkfast._inference import contrasts, intervals, wald
+from jkfast._inference import intervals, wald
 from jkfast._inference.findings import Findings
 from jkfast._inference.intervals import Alternative, Interval
+from jkfast._inference.two_way import TwoWay
 from jkfast._inference.wald import WaldTest
-from jkfast._models.information import Information, PairMoments, Sample
 from jkfast._report.table import Report
-from jkfast._types import Data, FloatArray, IntArray
+from jkfast._types import Data, FloatArray
+
+# A 5% χ² test warns if it would reject a true hypothesis more often than this.
+MOST_SIZE = 0.075
+
+
+def adjust(plain: Findings) -> "Adjusted":
+    found, noun = _adjusted(plain), plain.replicates.units.noun
+    if (unknown := np.isnan(found.degrees + found.scale) & ~plain.lost).any():
+        warn(
+            f"The adjustment for {named(plain.names, unknown)} is NaN: there is no gradient at the "
+            f"estimate, or one {noun} holds all but a trace of the information, as an outlier can. "
+            "See plot('influence')."
+        )
+    if (single := found.degrees == 0).any():
+        warn(
+            f"There is no interval for {named(plain.names, single)}: no stratum has two {noun}s "
+            "with weight in it, which leaves no degrees of freedom. Merge groups, or strata."
+        )
+    return found
+
+
+def _adjusted(plain: Findings) -> "Adjusted":
+    """Refuse, with the reason, whatever the adjustment does not cover."""
+    plain.one_way("adjusted()")
+    own = {field.name: getattr(plain, field.name) for field in fields(Findings)}
+    units = plain.replicates.units
+    if units.is_designed:
+        df, scale = plain.resting.by_design()
+        return Adjusted(**own, degrees=df, scale=scale)
+    if not units.is_simple:
+        raise ValueError(
+            "adjusted() cannot be used with delete or weight_by_size. Leave that out, or use the "
+            "plain t interval."
+        )
+    if plain.method == "linear":
+        raise ValueError(
+            "adjusted() rests on each unit's leverage, which method='linear' ignores. Run the "
+            "jackknife with another method."
+        )
+    df, scale = plain.resting.by_information(plain.standard_error)
+    own["center"] = "estimate"
+    return Hansen(**own, degrees=df, scale=scale)
 
 
 @dataclass(eq=False, kw_only=True)
 class Adjusted(Findings):
-    """`degrees` is his K and `scale` his a. `gradients` has each parameter's working contrast."""
+    """As it stands, this is a survey's: the standard errors stay, and each `scale` is one."""
 
-    gradients: FloatArray
     degrees: FloatArray
     scale: FloatArray
 
-    @classmethod
-    def of(cls, plain: Findings) -> "Adjusted":
-        information = _information(plain)
-        gradients = contrasts.gradients(plain.replicates, information, plain.n_units)
-        own = {field.name: getattr(plain, field.name) for field in fields(Findings)}
-        own["center"] = "estimate"
-        degrees, scale = np.full((2, len(gradients)), np.nan)
-        found = cls(**own, gradients=gradients, degrees=degrees, scale=scale)
-        directions, found.rests_on_few = contrasts.of_length_one(gradients), ()
-        known = np.flatnonzero(~plain.lost & np.isfinite(directions).all(axis=1))
-        if len(known):
-            asked = known[:1] if information.alike else known
-            total, spread = found._moments(directions, np.column_stack([asked, asked]))
-            with np.errstate(invalid="ignore"):
-                # Where ρ″ is negative the formula can fall below one, which no true df does.
-                degrees[known], scale[known] = np.maximum(2 * total**2 / spread, 1), np.sqrt(total)
-        if (unknown := np.isnan(degrees + scale) & ~plain.lost).any():
-            warn(
-                f"The adjustment for {named(plain.names, unknown)} is NaN: there is no gradient at "
-                f"the estimate, or one {plain.replicates.units.noun} holds all but a trace of the "
-                "information, as an outlier can. See partial_leverage()."
-            )
-        return found
+    @property
+    def reference(self) -> tuple[FloatArray, FloatArray]:
+        return self.standard_error / self.scale, np.where(self.degrees > 0, self.degrees, np.nan)
 
-    def _moments(self, directions: FloatArray, pairs: IntArray) -> PairMoments:
-        replicates = self.replicates
-        replicates.check_unchanged()
-        repairs, failed = replicates.repairs, self.summary.failed
-        if repairs and not replicates.drop:
-            # After `transform`, the summary lists only the units that matter to f.
-            failed = repairs.numbers[repairs.failed()]
-        sample = Sample(replicates.units, replicates.run, failed, replicates.drop)
-        return _information(self).moments(directions, pairs, sample)
+    def interval(
+        self, level: float, kind: intervals.Kind, side: Alternative, corrected: bool
+    ) -> Interval:
+        if kind == "second-order":
+            raise ValueError(
+                "An interval is adjusted or second-order, not both. Ask the result from before "
+                "adjusted() for kind='second-order'."
+            )
+        return super().interval(level, kind, side, corrected)
+
+    def wald_test(self, R: Data | None, value: Data) -> WaldTest:
+        """Korn and Graubard's F test, which is Hotelling's on η degrees of freedom."""
+        from scipy import special
+
+        matrix, target = wald.restrictions(R, value, self.names, self.lost, self.df)
+        q, noun = len(matrix), self.replicates.units.noun
+        statistic, eta = self.hotelling(matrix, self._excess(matrix, target))
+        if np.isnan(eta):
+            raise ValueError(
+                f"There is no test, because one {noun} holds all but a trace of some information, "
+                "and the adjustment is NaN. See plot('influence')."
+            )
+        if eta <= q - 1:
+            raise ValueError(
+                f"There is no test of these {q} restrictions together: they rest on too few "
+                f"{noun}s ({eta:.3g} degrees of freedom). Test fewer at a time."
+            )
+        df = float(max(eta, 1) - q + 1)
+        f = float(statistic * df / (max(eta, 1) * q))
+        return WaldTest(f, (q, df), float(special.fdtrc(q, df, f)))
+
+    def hotelling(self, matrix: FloatArray, excess: FloatArray) -> tuple[float, float]:
+        """The statistic, and the degrees of freedom η of its covariance."""
+        eta = float(self.degrees[matrix.any(axis=0)].min(initial=self.df))
+        return wald.wald_test(matrix, excess, self).statistic if eta >= len(matrix) else 0, eta
+
+    def transformed(
+        self, f: Callable[[FloatArray], Any], value: FloatArray, names: tuple[str, ...]
+    ) -> "Adjusted":
+        return adjust(super().transformed(f, value, names))
+
+    def report(self, as_part: bool = False) -> Report:
+        return replace(super().report(as_part=True), df=self.degrees)
+
+
+class Hansen(Adjusted):
+    """Satterthwaite's moments of the jackknife's variance. `degrees` is his K, `scale` his a."""
 
     @property
     def _inflation(self) -> float:
@@ -75,51 +134,19 @@ class Adjusted(Findings):
     def covariance_of(self, matrix: FloatArray) -> FloatArray:
         return super().covariance_of(matrix) * self._inflation
 
-    @property
-    def reference(self) -> tuple[FloatArray, FloatArray]:
-        return self.standard_error / self.scale, self.degrees
-
-    def interval(
-        self, level: float, kind: intervals.Kind, side: Alternative, corrected: bool
-    ) -> Interval:
-        if kind == "second-order":
-            raise ValueError(
-                "An interval is adjusted or second-order, not both. Ask the result from before "
-                "adjusted() for kind='second-order'."
-            )
-        return super().interval(level, kind, side, corrected)
-
-    def wald_test(self, R: Data | None, value: Data) -> WaldTest:
-        """An F test that extends Pustejovsky and Tipton's (2018) HTZ."""
-        from scipy import special
-
-        matrix, target = wald.restrictions(R, value, self.names, self.lost, self.df)
-        excess, q = matrix @ self.estimate - target, len(matrix)
+    def hotelling(self, matrix: FloatArray, excess: FloatArray) -> tuple[float, float]:
+        """This extends Pustejovsky and Tipton's (2018) HTZ."""
         statistic = wald.wald_test(matrix, excess, self).statistic
-        if _information(self).alike:
-            j = int(self.lost.argmin())
-            statistic, eta = statistic * self.scale[j] ** 2, self.degrees[j]
-        else:
-            statistic, eta = self._joint(matrix, excess)
-        if np.isnan(eta):
-            raise ValueError(
-                f"There is no test, because one {self.replicates.units.noun} holds all but a trace "
-                "of some information, and the adjustment is NaN. See partial_leverage()."
-            )
-        if eta <= q - 1:
-            raise ValueError(
-                f"There is no test of these {q} restrictions together: they rest on too few "
-                f"{self.replicates.units.noun}s ({eta:.3g} degrees of freedom). Test fewer at a "
-                "time."
-            )
-        df = float(max(eta, 1) - q + 1)
-        f = float(statistic * df / (max(eta, 1) * q))
-        return WaldTest(f, (q, df), float(special.fdtrc(q, df, f)))
+        if not self.resting.is_alike:
+            return self._joint(matrix, excess)
+        j = int(self.lost.argmin())
+        return statistic * self.scale[j] ** 2, self.degrees[j]
 
     def _joint(self, matrix: FloatArray, excess: FloatArray) -> tuple[float, float]:
         """Q, and the degrees of freedom η of its covariance."""
         q, used = len(matrix), matrix.any(axis=0)
-        working = matrix[:, used] @ self.gradients[used]
+        gradients = self.resting.gradients(self.standard_error)
+        working = matrix * gradients if gradients.ndim == 1 else matrix[:, used] @ gradients[used]
         lengths = np.linalg.norm(working, axis=1)
         directions, upper = np.linalg.qr((working / np.where(lengths > 0, lengths, 1)[:, None]).T)
         if len(upper) < q or not abs(upper.diagonal()).min() > 1e-13:
@@ -128,37 +155,42 @@ class Adjusted(Findings):
             )
         turn = solve_triangular(upper.T, np.diag(1 / lengths), lower=True)
         pairs, omega = np.column_stack(np.tril_indices(q)), np.zeros((q, q))
-        omega[np.tril_indices(q)] = self._moments(directions.T, pairs).total
+        omega[np.tril_indices(q)] = self.resting.moments(directions.T, pairs).total
         if not (np.isfinite(omega).all() and np.linalg.eigvalsh(omega)[0] > 0):
             return np.nan, np.nan
         values, vectors = np.linalg.eigh(omega)
-        spread = self._moments((directions @ vectors / np.sqrt(values)).T, pairs).spread
+        spread = self.resting.moments((directions @ vectors / np.sqrt(values)).T, pairs).spread
         eta = q * (q + 1) / (spread @ np.where(pairs[:, 0] == pairs[:, 1], 1, 2))
         stretched = (vectors * np.sqrt(values)) @ vectors.T @ (turn @ excess)
         return wald.wald_test(turn @ matrix, stretched, self).statistic, float(eta)
-
-    def transformed(
-        self, f: Callable[[FloatArray], Any], value: FloatArray, names: tuple[str, ...]
-    ) -> "Adjusted":
-        return self.of(super().transformed(f, value, names))
 
     def report(self, as_part: bool = False) -> Report:
         return replace(super().report(), scale=self.scale)
 
 
-def _information(findings: Findings) -> Information:
-    """Refuse, with the reason, whatever the adjustment does not cover."""
-    replicates = findings.replicates
-    findings.one_way("adjusted()")
-    if not replicates.units.is_simple:
-        raise ValueError(
-            "adjusted() needs units that are independent draws, so it cannot be used with strata, "
-            "fpc, delete, weight_by_size or replicate weights. Use the t interval, on the "
-            "design's own df."
+def warn_if_f_differs(plain: Findings, R: Data | None) -> None:
+    """For the χ² test of a survey or a table. It is judged by how often it would reject a truth."""
+    from scipy import special
+
+    def size(eta: float) -> float:
+        df = eta - q + 1
+        return float(
+            special.fdtrc(q, df, special.chdtri(q, 0.05) * df / (eta * q)) if df > 0 else 1
         )
-    if findings.method == "linear":
-        raise ValueError(
-            "adjusted() rests on each unit's leverage, which method='linear' ignores. Run the "
-            "jackknife with another method."
+
+    is_table = plain.replicates.fit.is_separable
+    if isinstance(plain, Adjusted | TwoWay) or not (is_table or plain.replicates.units.is_designed):
+        return
+    if plain.own_degrees is None:
+        return
+    matrix = wald.restrictions(R, 0, plain.names, plain.lost, plain.df)[0]
+    q, eta = len(matrix), float(plain.own_degrees.df[matrix.any(axis=0)].min())
+    # Groups pool their degrees of freedom, so the fewest are only a bound. Many are slow to pool.
+    if size(eta) > MOST_SIZE and q <= 100:
+        eta = _adjusted(plain).hotelling(matrix, np.zeros(q))[1]
+    if size(eta) > MOST_SIZE:
+        warn(
+            f"This χ² test rests on {eta:.3g} degrees of freedom, so at the 5% level it would "
+            f"reject a true hypothesis about {size(eta):.0%} of the time. Use "
+            "adjusted().wald_test()."
         )
-    return contrasts.information_of(replicates, "adjusted()")

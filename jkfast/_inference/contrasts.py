@@ -4,6 +4,7 @@ import numpy as np
 
 from jkfast._methods.replicates import Replicates
 from jkfast._models.information import Information
+from jkfast._rows.rows import cuts
 from jkfast._types import FloatArray
 
 
@@ -17,26 +18,37 @@ def information_of(replicates: Replicates, asked: str) -> Information:
     return found
 
 
-def gradients(replicates: Replicates, information: Information, count: int) -> FloatArray:
-    """A row for each parameter; after `transform`, for each of f's values."""
-    basis, transformations = information.basis, replicates.transformations
+def gradients(replicates: Replicates, basis: FloatArray, count: int) -> FloatArray:
+    """A row for each parameter; after `transform`, for each of f's values.
+
+    `basis` has each parameter's contrast, or is the diagonal of that matrix.
+    """
+    transformations, size = replicates.transformations, basis.shape[-1]
     if not transformations:
         return basis
-    if information.alike:
-        outputs = np.zeros((1, len(basis)))
-        for transformation in transformations:
-            outputs = transformation.deviations(outputs)
-        return np.ones((outputs.shape[1], 1))
 
-    def slopes(lengths: FloatArray) -> FloatArray:
-        moves = np.concatenate([basis * lengths, -basis * lengths], axis=1).T
+    def slopes(directions: FloatArray, lengths: FloatArray) -> FloatArray:
+        moves = np.concatenate([directions * lengths, -directions * lengths])
         for transformation in transformations:
             moves = transformation.deviations(moves)
-        return np.asarray(np.subtract(*np.split(moves, 2)).T / (2 * lengths))
+        return np.asarray(np.subtract(*np.split(moves, 2)) / (2 * lengths))
 
-    # Richardson's extrapolation takes out the error of a central difference.
-    lengths = transformations[0].short_steps(basis.T, count)
-    return (4 * slopes(lengths) - slopes(2 * lengths)) / 3
+    parts = []
+    for start, stop in cuts(size, len(basis)):
+        some = basis.T[start:stop] if basis.ndim == 2 else np.eye(stop - start, size, start) * basis
+        # Richardson's extrapolation takes out the error of a central difference.
+        lengths = transformations[0].short_steps(some, count)[:, None]
+        parts.append((4 * slopes(some, lengths) - slopes(some, 2 * lengths)) / 3)
+    return np.concatenate(parts).T
+
+
+def directions(
+    replicates: Replicates, information: Information, count: int, size: int
+) -> FloatArray:
+    """A contrast of length one for each of a result's `size` parameters."""
+    if information.alike:
+        return np.ones((size, 1))
+    return of_length_one(gradients(replicates, information.basis, count))
 
 
 def of_length_one(contrasts: FloatArray) -> FloatArray:

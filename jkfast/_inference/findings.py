@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from jkfast._inference import contrasts, intervals, transform, wald
-from jkfast._inference.few_units import rests_on_few
+from jkfast._inference.degrees import Degrees, Resting
+from jkfast._inference.few_units import own_degrees, rests_on_few
 from jkfast._inference.intervals import Alternative, Interval
 from jkfast._inference.shape import Shape
 from jkfast._inference.wald import WaldTest
@@ -40,6 +41,7 @@ class Findings:
     center: Center
     on_failure: OnFailure
     unchecked: bool = False  # whether these are Newton steps that nothing has compared with refits
+    unknown: BoolArray | None = None  # parameters without a standard error, whatever the samples
 
     @property
     def method(self) -> str:
@@ -58,8 +60,12 @@ class Findings:
 
     @property
     def lost(self) -> BoolArray:
-        """The parameters whose figures are NaN, because some sample does not determine them."""
-        return self.summary.lost & (not self.replicates.drop)
+        """The parameters whose figures are NaN, as when some sample does not determine them."""
+        return self._lost_in(self.summary)
+
+    def _lost_in(self, summary: Summary) -> BoolArray:
+        lost = summary.lost & (not self.replicates.drop)
+        return lost if self.unknown is None else lost | self.unknown
 
     @property
     def covariance(self) -> FloatArray:
@@ -82,7 +88,7 @@ class Findings:
     @property
     def standard_error(self) -> FloatArray:
         errors = np.sqrt(abs(self.summary.variance(self.center)))
-        if len(self.summary.failed):
+        if len(self.summary.failed) or self.unknown is not None:
             errors[self.lost] = np.nan
         return errors
 
@@ -98,14 +104,19 @@ class Findings:
         bias, summary = estimate_bias(self.replicates, self.summary)
         if not np.array_equal(summary.failed, self.summary.failed) or self.method == "linear":
             failures.report(summary, self.replicates.units, self.names, self.on_failure, "biases")
-        return np.where(summary.lost & (not self.replicates.drop), np.nan, bias)
+        return np.where(self._lost_in(summary), np.nan, bias)
 
     @cached_property
     def shape(self) -> Shape:
         self.one_way("A second-order interval")
         intervals.check_simple(self.replicates.units)
         shape = intervals.second_order_shape(
-            self.replicates, self.summary, self.estimate, self.bias, self.standard_error, self.names
+            self.replicates,
+            self.summary,
+            np.nan_to_num(self.estimate),
+            self.bias,
+            self.standard_error,
+            self.names,
         )
         return Shape(*(np.where(self.lost, np.nan, part) for part in shape))
 
@@ -131,20 +142,31 @@ class Findings:
 
     def wald_test(self, R: Data | None, value: Data) -> WaldTest:
         matrix, target = wald.restrictions(R, value, self.names, self.lost, self.df)
-        return wald.wald_test(matrix, matrix @ self.estimate - target, self)
+        return wald.wald_test(matrix, self._excess(matrix, target), self)
+
+    def _excess(self, matrix: FloatArray, target: FloatArray) -> FloatArray:
+        """An estimate that is NaN has only zeros in the matrix."""
+        return matrix @ np.nan_to_num(self.estimate) - target
 
     def transformed(
         self, f: Callable[[FloatArray], Any], value: FloatArray, names: tuple[str, ...]
     ) -> "Findings":
         """The findings for f(θ), where `value` is f at the estimate."""
-        replicates, summary = transform.carry(
-            self.replicates, self.summary, f, self.estimate, value
+        replicates, summary, unknown = transform.carry(
+            self.replicates, self.summary, f, self.estimate, value, self.unknown
         )
         if Cause.UNDEFINED in summary.causes:
             failures.report(summary, replicates.units, names, self.on_failure)
         if replicates.drop:
             summary = replace(summary, failed=np.union1d(summary.failed, self.summary.failed))
-        return replace(self, replicates=replicates, summary=summary, estimate=value, names=names)
+        return replace(
+            self,
+            replicates=replicates,
+            summary=summary,
+            estimate=value,
+            names=names,
+            unknown=unknown if unknown.any() else None,
+        )
 
     def each_replicate(self) -> FloatArray:
         self.one_way("replicates()")
@@ -178,11 +200,10 @@ class Findings:
         self.replicates.units.check_leaves("partial_leverage()")
         replicates = self.replicates
         information = contrasts.information_of(replicates, "partial_leverage()")
-        gradients = contrasts.gradients(replicates, information, self.n_units)[chosen]
-        shares = information.shares(
-            contrasts.of_length_one(gradients), replicates.units, replicates.run
-        )
-        return self.by_unit(shares, self.like(len(gradients)))
+        size = len(self.names)
+        directions = contrasts.directions(replicates, information, self.n_units, size)[chosen]
+        shares = information.shares(directions, replicates.units, replicates.run)
+        return self.by_unit(shares, self.like(len(directions)))
 
     def numbers(self) -> IntArray:
         self.one_way("units")
@@ -255,7 +276,15 @@ class Findings:
 
     @cached_property
     def rests_on_few(self) -> tuple[str, ...]:
-        return self._flagged(lambda: rests_on_few(self.replicates, self.n_units, self.lost))
+        return self._flagged(lambda: rests_on_few(self.resting, self.own_degrees))
+
+    @property
+    def resting(self) -> Resting:
+        return Resting(self.replicates, self.summary.failed, self.n_units, self.df, self.lost)
+
+    @cached_property
+    def own_degrees(self) -> Degrees | None:
+        return own_degrees(self.resting, self.standard_error)
 
     def _flagged(self, check: Callable[[], BoolArray]) -> tuple[str, ...]:
         try:

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 
 from jkfast._checks import check_choice, check_flag, require
 from jkfast._inference import display, intervals, transform
-from jkfast._inference.adjusted import Adjusted
+from jkfast._inference.adjusted import Adjusted, adjust, warn_if_f_differs
 from jkfast._inference.findings import Findings
 from jkfast._inference.intervals import Alternative, Interval, Kind
 from jkfast._inference.wald import WaldTest
@@ -188,15 +188,17 @@ class JackknifeResult:
         return self._findings.partial_leverage(slice(None))
 
     def adjusted(self) -> "AdjustedResult":
-        """Hansen's inference for few or unequal units, at the cost of one more pass.
+        """Inference for few or unequal units, at the cost of one more pass.
 
-        It serves OLS, GLM, RLM, Location and Mean, with rows, clusters or blocks as units.
+        Under a survey design it serves every model, and gives each parameter the degrees of
+        freedom of the units in which it has weight. Otherwise it is Hansen's, and serves OLS, GLM,
+        RLM, Location, Mean and Ratio, also by group, with rows, clusters or blocks as units.
 
         Returns
         -------
         JackknifeResult
-            Its covariance is about the estimate and without the factor (G - 1) / G. Each
-            parameter has its own `df` and `scale`, and the interval ± t · standard_error / scale.
+            Each parameter has its own `df` and `scale`, and the interval ± t · standard_error /
+            scale. Hansen's covariance is about the estimate and without the factor (G - 1) / G.
 
         Examples
         --------
@@ -207,7 +209,7 @@ class JackknifeResult:
         >>> r.df, r.adjusted().df.round(1), r.adjusted().scale.round(2)
         (19, array([16. ,  2.5]), array([1.03, 1.2 ]))
         """
-        return AdjustedResult(Adjusted.of(self._findings))
+        return AdjustedResult(adjust(self._findings))
 
     def confidence_interval(
         self,
@@ -260,9 +262,10 @@ class JackknifeResult:
         Parameters
         ----------
         f : callable
-            Takes the parameters and returns a number or a vector. It is first tried on a whole
-            block of replicates, with the parameters on the first axis, which suits code such as
-            ``lambda b: b[1] / b[2]``. Any other function is called once for each replicate.
+            Takes the parameters and returns a number or a vector. The result is that of one call
+            for each replicate. If f uses only indexing, arithmetic, ufuncs and NumPy's common
+            reductions, as ``lambda b: b[1] / b[2:].sum()`` does, one call serves many at once.
+            A value that is not finite at the estimate is NaN, with a warning.
         names : sequence of str, optional
             A name for each of f's values.
 
@@ -285,6 +288,8 @@ class JackknifeResult:
     def wald_test(self, R: Data | None = None, value: Data = 0) -> WaldTest:
         """Reeds's χ² test of R θ = value; for an adjusted result, an F test with a pair of df.
 
+        For a survey or a table by group, the χ² test warns where the F would differ materially.
+
         Parameters
         ----------
         R : array_like, shape (q, p) or (p,), optional
@@ -304,7 +309,9 @@ class JackknifeResult:
         >>> round(test.statistic, 3), test.df, round(test.pvalue, 3)
         (0.228, 1, 0.633)
         """
-        return self._findings.wald_test(R, value)
+        test = self._findings.wald_test(R, value)
+        warn_if_f_differs(self._findings, R)
+        return test
 
     def to_frame(self, level: float = 0.95) -> Any:
         """The table as a pandas DataFrame, with a row for each parameter.
@@ -386,7 +393,7 @@ class JackknifeResult:
 
 
 class AdjustedResult(JackknifeResult):
-    """A result with Hansen's small-sample inference, as `adjusted` returns it.
+    """A result with each parameter's own degrees of freedom, as `adjusted` returns it.
 
     Examples
     --------

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from jkfast._errors import named, warn
+from jkfast._errors import named, refuse_or_warn, warn
 from jkfast._inference.user_function import UserFunction, value_of
 from jkfast._methods.replicates import Replicates
 from jkfast._methods.summary import Summary
-from jkfast._types import FloatArray
+from jkfast._types import BoolArray, FloatArray
 
 
 def evaluate(
     f: Callable[[FloatArray], Any], estimate: FloatArray, names: Sequence[str] | None
 ) -> tuple[FloatArray, tuple[str, ...]]:
-    """f at the estimate, and a name for each of its values."""
+    """f at the estimate, with NaN for what is not finite, and a name for each of its values."""
     if not callable(f):
         raise TypeError(f"f must be a function of the parameters, not {type(f).__name__}.")
     value = value_of(f, estimate, None)
@@ -26,11 +26,10 @@ def evaluate(
         raise ValueError(
             f"names has {len(labels)} entries, but f returns {len(value)}. Give one each."
         )
-    if not np.isfinite(value).all():
-        raise ValueError(
-            f"f is not finite at the estimate, for {named(labels, ~np.isfinite(value))}. Check "
-            "that the estimate lies in its domain."
-        )
+    if (undefined := ~np.isfinite(value)).any():
+        problem = f"f is not finite at the estimate, for {named(labels, undefined)}."
+        refuse_or_warn(undefined, problem, "Check that the estimate lies in its domain.")
+        value[undefined] = np.nan
     if any(abs(value_of(f, estimate, len(value)) - value) > 1e-12 * abs(value)):
         warn(
             "f does not repeat itself: at the same estimate it gave different values, and the "
@@ -45,14 +44,20 @@ def carry(
     f: Callable[[FloatArray], Any],
     estimate: FloatArray,
     value: FloatArray,
-) -> tuple[Replicates, Summary]:
-    """The replicates of f: in one pass, or two if the first shows that rounding matters."""
-    count = int(summary.counts.sum())
-    plain = UserFunction(f, estimate, value, _typical(summary, count))
+    unknown: BoolArray | None,
+) -> tuple[Replicates, Summary, BoolArray]:
+    """The replicates of f: in one pass, or two if the first shows that rounding matters.
+
+    With them come the outputs that are undefined, or that depend on an `unknown` parameter.
+    """
+    count, undefined = int(summary.counts.sum()), np.isnan(value)
+    plain = UserFunction(f, estimate, np.nan_to_num(value), _typical(summary, count), undefined)
+    if unknown is not None:
+        undefined = undefined | plain.depends(estimate[None], unknown)[0]
     first = replicates.mapped(plain).summary()
     transformation = plain.amplified(_typical(first, count), count)
     mapped = replicates.mapped(transformation)
-    return mapped, first if transformation is plain else mapped.summary()
+    return mapped, first if transformation is plain else mapped.summary(), undefined
 
 
 def _typical(summary: Summary, count: int) -> FloatArray:

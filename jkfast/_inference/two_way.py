@@ -63,7 +63,7 @@ class TwoWay(Findings):
     def wald_test(self, R: Data | None, value: Data) -> WaldTest:
         """The smallest statistic among those of the three matrices that are positive definite."""
         matrix, target = wald.restrictions(R, value, self.names, self.lost, self.df)
-        excess, tests = matrix @ self.estimate - target, []
+        excess, tests = self._excess(matrix, target), []
         for part in (self, *self.ways[:2]):
             with contextlib.suppress(wald.SingularError):
                 tests.append(wald.wald_test(matrix, excess, part))

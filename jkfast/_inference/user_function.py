@@ -1,14 +1,16 @@
 """Carrying deviations through a user's function of the parameters, as in Miller's f(β)."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from jkfast._inference.vectorized import at_once
 from jkfast._rows.user_data import returned_vector
 from jkfast._solvers.outcome import Cause
-from jkfast._types import EPSILON, FloatArray
+from jkfast._types import EPSILON, BoolArray, FloatArray
 from jkfast._units.deviations import Deviations
 from jkfast._units.transformation import Transformation
 from jkfast._units.weighing import NARROW
@@ -21,19 +23,23 @@ class UserFunction(Transformation):
     For a tiny δ, f(origin + δ) - f(origin) is mostly rounding. So δ is stretched by up to `gains`,
     which has a factor for each output, and the change is read off a parabola through f at both
     ends. `typical` is the usual size of each parameter's deviations; larger ones are stretched
-    less.
+    less. An output that is `undefined` at the origin counts as zero throughout.
     """
 
     function: Callable[[Any], Any]
     origin: FloatArray
     value: FloatArray
     typical: FloatArray
+    undefined: BoolArray
     gains: FloatArray | None = None
 
     def short_steps(self, directions: FloatArray, count: float) -> FloatArray:
         errors = np.where(self.typical > 0, self.typical * np.sqrt(count), np.inf)
         lengths = (abs(directions) / errors).max(axis=1)
         return 0.01 / np.where(lengths > 0, lengths, 1e100)
+
+    def spread(self, count: float) -> FloatArray:
+        return np.asarray(self.typical * np.sqrt(count))
 
     def _sensitivity(self, count: int) -> FloatArray:
         """How far each output moves, for a relative change in every parameter."""
@@ -48,7 +54,7 @@ class UserFunction(Transformation):
             return np.asarray(moved(signs * self.origin).max(axis=0) * 1e9)
         steps = self.typical * np.sqrt(count) / 4
         slopes = moved(np.diag(steps)) / np.where(steps > 0, steps, np.inf)[:, None]
-        return abs(self.origin) @ slopes
+        return abs(np.nan_to_num(self.origin)) @ slopes
 
     def amplified(self, changes: FloatArray, count: int) -> "UserFunction":
         """Choose gains so that outputs that change by about `changes` keep ten digits."""
@@ -87,45 +93,47 @@ class UserFunction(Transformation):
         if lost.any():
             deviations[lost], causes = 0, causes | {Cause.UNDEFINED}
         if found.lost is not None:
-            # A value is lost if it moves when the lost parameters do.
             failed = found.failed()
-            points = self.origin + found.values[failed]
-            uneven = np.sqrt(np.arange(2, 2 + len(self.origin)))
-            nudge = found.lost[failed] * uneven * (1e-3 * abs(points) + self.typical + 1e-100)
-            lost[failed] |= self.evaluate(points) != self.evaluate(points + nudge)
+            lost[failed] |= self.depends(self.origin + found.values[failed], found.lost[failed])
         return replace(found, values=deviations, lost=lost if lost.any() else None, causes=causes)
 
+    def depends(self, points: FloatArray, chosen: BoolArray) -> BoolArray:
+        """At each point, the outputs that move when its chosen parameters do."""
+        uneven = np.sqrt(np.arange(2, 2 + len(self.origin)))
+        nudge = chosen * uneven * (1e-3 * abs(np.nan_to_num(points)) + self.typical + 1e-100)
+        here = self.evaluate(points)
+        moves: BoolArray = here != self.evaluate(points + nudge)
+        # A maximum, say, notices a parameter only from afar. Out there f may well object.
+        for far in (1e6, -1e6):
+            with contextlib.suppress(Exception):
+                there = self.evaluate(points + far * nudge)
+                moves |= np.isfinite(there) & (there != here)
+        return moves
+
     def evaluate(self, points: FloatArray) -> FloatArray:
-        """f at each row of points: in one call if f works on a parameter axis that comes first."""
-        count, k = len(points), len(self.value)
-        if count > 4:
-            try:
-                with np.errstate(all="ignore"):
-                    together = _stacked(self.function(points.T.copy()), count).reshape(k, count).T
-            except Exception:
-                # f may accept only one vector. A real fault will raise again below.
-                pass
-            else:
-                # A function such as b / b.sum() accepts a matrix too, but gives wrong values.
-                probes = [0, count // 3, count - 1]
-                singly = self.evaluate(points[probes])
-                spread = np.nan_to_num(abs(singly - self.value)).max(axis=0)
-                slack = 1e-13 * abs(self.value) + 1e-7 * spread
-                if np.isclose(together[probes], singly, 0, slack, equal_nan=True).all():
-                    return together
-        values = np.empty((count, k))
-        for i, point in enumerate(points):
-            values[i] = value_of(self.function, point, k)
+        """f at each row of points."""
+        values = self._at_once(points) if len(points) > 4 else None
+        if values is None:
+            values = self._one_by_one(points)
+        values[:, self.undefined] = 0
         return values
 
+    def _at_once(self, points: FloatArray) -> FloatArray | None:
+        values = at_once(self.function, points, len(self.value))
+        if values is None:
+            return None
+        # A function that asks for its argument's type could take another branch for a `Many`.
+        single = self._one_by_one(points[:1])[0]
+        with np.errstate(invalid="ignore"):
+            slack = 1e-13 * abs(single) + 1e-7 * abs(single - self.value)
+        agree = np.isclose(values[0], single, 0, np.nan_to_num(slack), equal_nan=True)
+        return values if agree.all() else None
 
-def _stacked(result: Any, count: int) -> FloatArray:
-    if isinstance(result, tuple | list):
-        result = [np.broadcast_to(part, count) for part in result]
-    array = np.asarray(result)
-    if array.shape[-1:] != (count,):
-        raise ValueError("the last axis is not the replicates'")
-    return array.astype(np.float64, casting="safe")
+    def _one_by_one(self, points: FloatArray) -> FloatArray:
+        values = np.empty((len(points), len(self.value)))
+        for i, point in enumerate(points):
+            values[i] = value_of(self.function, point, len(self.value))
+        return values
 
 
 def value_of(function: Callable[[Any], Any], point: FloatArray, size: int | None) -> FloatArray:

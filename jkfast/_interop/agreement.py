@@ -3,6 +3,7 @@
 from typing import Any
 
 from jkfast._errors import named, warn
+from jkfast._models.equations import differs
 from jkfast._models.protocol import Model
 from jkfast._types import FloatArray
 
@@ -22,12 +23,12 @@ def warn_of_dependence(result: Any) -> None:
 def confirm(model: Model, estimate: FloatArray, errors: FloatArray) -> None:
     """Refuse standard errors that belong to another estimate than the one that was reported."""
     assert model._expected is not None
-    differs = abs(estimate - model._expected) > 0.05 * errors + 1e-7 * abs(estimate).max()
-    if differs.any():
+    # Another package's tolerance is on all its parameters together.
+    apart = differs(estimate, model._expected, errors + 2e-6 * abs(estimate).max())
+    if apart.any():
         raise ValueError(
             "jkfast cannot reproduce the estimate of this fit: ours differs in "
-            f"{named(model._names, differs)}. That fit may not have converged, or may be penalised "
+            f"{named(model._names, apart)}. That fit may not have converged, or may be penalised "
             "or constrained. Fit it again with a tighter tolerance. If its estimate lies at the "
-            "edge of the domain, as with no overdispersion or no excess zeros, fit the simpler "
-            "model."
+            "edge of the domain, as with separation or no excess zeros, fit a simpler model."
         )

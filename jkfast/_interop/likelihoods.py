@@ -103,14 +103,29 @@ def _beta(links: tuple[Any, Any], rows: Any, mean: FloatArray, precision: FloatA
     return np.where((a > 0) & (size > a), values, np.nan)
 
 
-def _quasi(family: Any, y: FloatArray, eta: FloatArray) -> FloatArray:
-    """The integral of (y - μ) / variance, which has no scale in it."""
+def _negative_binomial_glm(family: Any, y: FloatArray, eta: FloatArray) -> FloatArray:
     mean = family.link.inverse(eta)
+    return np.asarray(y * np.log(mean) - (y + 1 / family.alpha) * np.log1p(family.alpha * mean))
+
+
+def _power_variance(link: Any, power: float, rows: Any, eta: FloatArray) -> FloatArray:
+    """The integral of (y - μ) / μ to this power, from a point of y's size to the mean.
+
+    Taken from one, it would hold a constant that swallows the digits of large responses.
+    """
+    offset, log_start, first, second = rows
+    logs = np.log(link.inverse(eta + offset)) - log_start
+    one, other = (np.expm1(k * logs) / k if k else logs for k in (1 - power, 2 - power))
+    return np.asarray(first * one - second * other)
+
+
+def _quasi_likelihood(family: Any, y: FloatArray, offset: FloatArray, X: FloatArray) -> Likelihood:
     if type(family).__name__ == "NegativeBinomial":
-        return np.asarray(y * np.log(mean) - (y + 1 / family.alpha) * np.log1p(family.alpha * mean))
-    logs, power = np.log(mean), getattr(family, "var_power", 3)
-    first, second = (np.expm1(k * logs) / k if k else logs for k in (1 - power, 2 - power))
-    return np.asarray(y * first - second)
+        density = partial(_with_offset, partial(_negative_binomial_glm, family))
+        return Likelihood(density, (y, offset), {"mean": X})
+    power, start = getattr(family, "var_power", 3), np.maximum(y, np.median(y[y > 0]))
+    rows = offset, np.log(start), y * start ** (1 - power), start ** (2 - power)
+    return Likelihood(partial(_power_variance, family.link, power), rows, {"mean": X})
 
 
 def _count_density(theirs: Any) -> tuple[Callable[..., FloatArray], bool]:
@@ -130,7 +145,7 @@ def likelihood_of(theirs: Any, offset: FloatArray | None) -> Likelihood:
     name, X, y = type(theirs).__name__, theirs.exog, theirs.endog
     rows = y, np.zeros(len(y)) if offset is None else offset
     if name == "GLM":
-        return Likelihood(partial(_with_offset, partial(_quasi, theirs.family)), rows, {"mean": X})
+        return _quasi_likelihood(theirs.family, *rows, X)
     if name == "MNLogit":
         return Likelihood(_multinomial, (y,), {f"level {j}": X for j in range(1, theirs.J)})
     if name == "BetaModel":

@@ -30,7 +30,13 @@ def is_pyfixest(value: object) -> bool:
 
 def from_pyfixest(fit: Any) -> Model:
     kind = type(fit).__name__
-    if kind not in ("Feols", "Fepois") or fit._method not in ("feols", "fepois"):
+    if (method := getattr(fit, "_method", "")) in ("twfe", "did2s", "saturated"):
+        raise TypeError(
+            f"model is pyfixest's {method!r} event study, which jkfast does not take. Refit it on "
+            "each sample of your frame d, with jk.Statistic(lambda d: fit(d).coef(), d), and pass "
+            "clusters=."
+        )
+    if kind not in ("Feols", "Fepois") or method not in ("feols", "fepois"):
         raise TypeError(
             f"model is a pyfixest {kind}, but jkfast takes one result of feols or fepois, without "
             "instruments. From several, pick one with fetch_model. Otherwise refit on each sample "
@@ -54,7 +60,7 @@ def from_pyfixest(fit: Any) -> Model:
         model = GLM(X, y, "poisson", offset=fit._offset, **options)
     model._names, model._expected = tuple(map(str, fit._coefnames)), np.ravel(fit._beta_hat)
     if model._factors:
-        names = tuple(repr(part.strip()) for part in fit._fixef.split("+"))
+        names = _factor_names(fit)
         model._factors = replace(
             model._factors, names=tuple(names[k] for k in model._factors.given)
         )
@@ -62,6 +68,17 @@ def from_pyfixest(fit: Any) -> Model:
     # pyfixest numbers its rows afresh, and drops the incomplete, lone and separated ones.
     size, kept = len(frame) + len(fit._na_index) + fit.n_separation_na, frame.index.to_numpy()
     assert isinstance(model._rows, Table)
-    frame = frame.reindex(range(size)) if size > len(kept) else frame
+    if size > len(kept):
+        # NaN in the gaps would turn plain integers into floats, and merge large ids.
+        whole = frame.select_dtypes("integer").dtypes.items()
+        nullable = {key: "UInt64" if dtype.kind == "u" else "Int64" for key, dtype in whole}
+        frame = frame.astype(nullable).reindex(range(size))
     model._rows.adopt(Origin(size, kept, frame, renumbered=True))
     return model
+
+
+def _factor_names(fit: Any) -> list[str]:
+    """In the order of its columns of effects, which need not be the formula's."""
+    terms = {term.strip().replace("^", "_"): term.strip() for term in fit._fixef.split("+")}
+    inner = (name.removeprefix("__fixed_effect__(").removesuffix(")") for name in fit._k_fe.index)
+    return [repr(terms.get(name, name)) for name in inner]

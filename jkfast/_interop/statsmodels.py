@@ -9,18 +9,20 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jkfast._errors import ConvergenceError, named
 from jkfast._interop.likelihoods import likelihood_of
+from jkfast._interop.own_scores import SEPARATION, own_scores_of
 from jkfast._models.custom.index import IndexMLE
-from jkfast._models.custom.scores import Scores
 from jkfast._models.protocol import Model
 from jkfast._models.regression.glm import GLM, LINKS
 from jkfast._models.regression.losses import Bisquare, Huber
 from jkfast._models.regression.ols import OLS
 from jkfast._models.regression.robust import RLM
-from jkfast._rows.field import from_series, pandas_index
+from jkfast._rows.field import from_series, pandas_index, vector_field
 from jkfast._rows.origin import Origin
 from jkfast._rows.table import Table
 from jkfast._types import FloatArray, IntArray
+from jkfast._units.replicate_columns import SAMPLING_WEIGHTS
 
 
 class FittedResult(Protocol):
@@ -93,11 +95,17 @@ def from_statsmodels(result: Any, own_scores: bool = False) -> Model:
     if getattr(theirs, "endog", None) is None:
         raise ValueError("The result's data have been removed. Fit again, without remove_data.")
     estimate = np.ravel(np.asarray(result.params, dtype=np.float64), order="F")
+    names = _parameter_names(result, len(estimate))
+    if not np.isfinite(estimate).all():
+        raise ConvergenceError(
+            f"The fit's estimate of {named(names, ~np.isfinite(estimate))} is not finite, so "
+            f"statsmodels found no solution. {SEPARATION}"
+        )
     if own_scores and has_own_scores(result):
-        model: Model = Scores(estimate, theirs.score_obs(estimate), _hessian(theirs, estimate))
+        model: Model = own_scores_of(theirs, estimate, names)
     else:
         model = _convert(result, theirs)
-    model._names, model._expected = _parameter_names(result, len(estimate)), estimate
+    model._names, model._expected = names, estimate
 
     rows, dropped = model._rows, getattr(theirs.data, "missing_row_idx", [])
     assert isinstance(rows, Table)
@@ -171,7 +179,9 @@ def _convert(result: Any, theirs: Any) -> Model:
             raise _refuse(f"RLM with the {norm} norm", "Use HuberT or TukeyBiweight")
         # However statsmodels found its scale, the replicates hold it fixed.
         loss = Huber(theirs.M.t) if norm == "HuberT" else Bisquare(theirs.M.c)
-        return RLM(X, y, loss, scale=float(result.scale))
+        robust = RLM(X, y, loss, scale=float(result.scale))
+        robust._scale_was_estimated = True
+        return robust
     if name in _LIKELIHOODS:
         return _index_model(theirs)
     raise _refuse(name)
@@ -188,9 +198,14 @@ def _glm(theirs: Any) -> Model:
         frequencies = theirs.freq_weights  # those of any rows that were dropped may not be one
     if link in LINKS.get(family, ()):
         X, y = theirs.exog, theirs.endog
-        return GLM(
+        model = GLM(
             X, y, family, link=link, offset=offset, weights=weights, freq_weights=frequencies
         )
+        if _unless_ones(theirs.n_trials) is not None:
+            assert isinstance(model._rows, Table)
+            own = vector_field("var_weights", theirs.var_weights)
+            model._rows = Table({**model._rows.fields, SAMPLING_WEIGHTS: own}, False)
+        return model
     if name not in _OTHER_FAMILIES or link not in _OTHER_LINKS:
         raise _refuse(f"GLM with the {name} family and the {link_name} link")
     return _index_model(theirs, weights=weights, freq_weights=frequencies)
@@ -200,17 +215,3 @@ def _index_model(theirs: Any, **weights: Any) -> Model:
     model = IndexMLE(*likelihood_of(theirs, _offset(theirs)), **weights)
     model._title = _name(theirs)
     return model
-
-
-def _hessian(theirs: Any, estimate: FloatArray) -> FloatArray:
-    """Their Hessian if it is the derivative of their scores, which for some models it is not."""
-    own = np.asarray(theirs.hessian(estimate), dtype=np.float64)
-    scale = np.sqrt(abs(own.diagonal()))
-    if not np.all(np.isfinite(own)) or not scale.all():
-        raise _refuse(f"{_name(theirs)}, whose Hessian is singular", "Check that the fit converged")
-    steps = np.diag(0.01 / scale)
-    slopes = [
-        (theirs.score_obs(estimate + h) - theirs.score_obs(estimate - h)).sum(axis=0) for h in steps
-    ]
-    numeric: FloatArray = np.column_stack(slopes) / (2 * steps.diagonal())
-    return own if (abs(numeric - own) <= 1e-4 * np.outer(scale, scale)).all() else numeric

@@ -9,6 +9,9 @@ def predict(panel: Panel, slopes: FloatArray, effects: FloatArray, out: FloatArr
 def mark_levels(
     codes: NDArray[np.intc], marks: NDArray[np.uint8], levels: int
 ) -> NDArray[np.uint8]: ...
+def lone_rows(
+    codes: NDArray[np.intc], present: NDArray[np.uint8] | None, levels: int
+) -> NDArray[np.bool_] | None: ...
 
 class Crossing:
     major: int

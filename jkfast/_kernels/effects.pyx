@@ -105,6 +105,45 @@ def mark_levels(const int[:, ::1] codes not None, const unsigned char[::1] marks
     return result
 
 
+def lone_rows(const int[:, ::1] codes not None, const unsigned char[::1] present, ptrdiff_t levels):
+    """The rows that are alone in some level, or are so once other such rows are gone; or None."""
+    cdef ptrdiff_t i, k, level, waiting = 0, n = codes.shape[0]
+    cdef bint is_masked = present is not None
+    if is_masked and present.shape[0] != n:
+        raise ValueError("the mask does not match the codes")
+    # Once a level has one row left, the exclusive or of its rows' numbers is that row.
+    cdef ptrdiff_t[:, ::1] tally = np.zeros((levels, 2), dtype=np.intp)
+    cdef ptrdiff_t[::1] queue = np.empty(levels, dtype=np.intp)
+    with nogil:
+        for i in range(n):
+            for k in range(0 if is_masked and not present[i] else codes.shape[1]):
+                tally[codes[i, k], 0] += 1
+                tally[codes[i, k], 1] ^= i
+        for level in range(levels):
+            if tally[level, 0] == 1:
+                queue[waiting] = level
+                waiting += 1
+    if not waiting:
+        return None
+    result = np.zeros(n, dtype=bool)
+    cdef unsigned char[::1] lone = result.view(np.uint8)
+    with nogil:
+        while waiting:
+            waiting -= 1
+            if tally[queue[waiting], 0] != 1:
+                continue
+            i = tally[queue[waiting], 1]
+            lone[i] = True
+            for k in range(codes.shape[1]):
+                level = codes[i, k]
+                tally[level, 0] -= 1
+                tally[level, 1] ^= i
+                if tally[level, 0] == 1:
+                    queue[waiting] = level
+                    waiting += 1
+    return result
+
+
 @cython.final
 cdef class Crossing:
     """For each major level, the share of its weight that lies in each minor level.

@@ -28,6 +28,7 @@ def report(
     names: Sequence[str],
     on_failure: OnFailure,
     figures: str = "standard errors",
+    droppable: bool = True,
 ) -> None:
     count = len(summary.failed)
     if not count or (on_failure == "drop" and units.degrees_of_freedom(summary.counts) > 0):
@@ -44,11 +45,11 @@ def report(
     if on_failure == "warn":
         rest = "" if summary.lost.all() else "; the others are unaffected"
         remedy = f"To leave such {units.noun}s out of the jackknife, pass on_failure='drop'."
-        if Cause.EMPTY in causes:
-            # Dropping would give such a group no variance, and would change the others'.
+        if Cause.EMPTY in causes or not droppable:
             remedy = "Merge such groups with others."
         warn(f"{what} Those {figures} are NaN{rest}. {remedy}")
     elif on_failure == "drop":
         raise error(f"{what} Too few {units.noun}s are left; use on_failure='warn'.")
     else:
-        raise error(f"{what} Pass on_failure='warn' or 'drop' to go on regardless.")
+        options = "'warn' or 'drop'" if droppable else "'warn'"
+        raise error(f"{what} Pass on_failure={options} to go on regardless.")

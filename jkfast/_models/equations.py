@@ -18,7 +18,7 @@ from jkfast._rows.field import finite_array
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table, all_rows
 from jkfast._solvers.outcome import Refit
-from jkfast._types import Data, FloatArray, IntArray
+from jkfast._types import BoolArray, Data, FloatArray, IntArray
 from jkfast._units.batch import Batch
 from jkfast._units.blame import naming_the_unit
 from jkfast._units.changes import Changes, Summand
@@ -190,3 +190,8 @@ def point(argument: str, value: Data, names: Sequence[str]) -> FloatArray:
             f"{listing(names, len(names), most=20)}."
         )
     return array
+
+
+def differs(estimate: FloatArray, given: FloatArray, errors: FloatArray) -> BoolArray:
+    """Where two estimates are a twentieth of a standard error apart, and more than rounding."""
+    return abs(estimate - given) > 0.05 * errors + 1e-7 * abs(estimate)

@@ -13,6 +13,8 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
+from jkfast._models.domains import Domains
+from jkfast._models.held_scale import HeldScale
 from jkfast._models.information import Information
 from jkfast._models.leave_out import LeaveOut
 from jkfast._models.tilts import Tilts
@@ -20,7 +22,7 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers.outcome import Refit
-from jkfast._types import FloatArray, IntArray, MethodName
+from jkfast._types import BoolArray, FloatArray, IntArray, MethodName
 from jkfast._units.deviations import Deviations
 from jkfast._units.units import Factors, Units
 
@@ -51,6 +53,14 @@ class Model(ABC):
         """Refuse, before the fit, a way of leaving out that this model cannot serve."""
         return
 
+    def _idle_rows(self, counts: FloatArray | None) -> BoolArray | None:
+        """The rows that can move no estimate, if there are any. `counts` has each row's copies."""
+        return None
+
+    def _review(self, estimate: FloatArray, errors: FloatArray) -> None:
+        """Warn if the result is not of the estimate that the user gave."""
+        return
+
     def _over(self, rows: Rows) -> Self:
         """The same model on its rows as they were opened for one jackknife."""
         if rows is self._rows:
@@ -72,7 +82,11 @@ class Fit(ABC):
     names: Sequence[str]
     estimate: FloatArray
     n_obs: int
+    undefined: BoolArray | None = None  # parameters that the data give no value; they hold zero
+    at_boundary: BoolArray | None = None  # those that have run to the edge of their domain
     additions_at_once: ClassVar[int] = 128
+    # Whether each parameter is an estimate by itself, as a table's entries are.
+    is_separable: ClassVar[bool] = False
 
     @abstractmethod
     def refit(self, units: Units, starts: Deviations, run: Runner) -> Deviations:
@@ -114,12 +128,28 @@ class Fit(ABC):
         """The numbers that a pass handles for each row."""
         return self.rows.width
 
+    def reported(self, estimate: FloatArray) -> FloatArray:
+        """An estimate with NaN for what is undefined."""
+        return estimate if self.undefined is None else np.where(self.undefined, np.nan, estimate)
+
+    def defined(self, values: FloatArray) -> FloatArray:
+        """Some sample's estimate, with zero for what is undefined in the whole sample."""
+        return values if self.undefined is None else np.where(self.undefined, 0, values)
+
+    def held_scale(self) -> HeldScale | None:
+        """The scale that was estimated with the parameters, if the replicates hold one fixed."""
+        return None
+
     def functional(self) -> "Fit":
         """The same estimate, from a rule that does not jump with the number of observations."""
         return self
 
     def information(self) -> Information | None:
         """How the information is spread over the rows, if each adds ρ″zzᵀ to it."""
+        return None
+
+    def domains(self) -> Domains | None:
+        """The rows that each parameter rests on, if it is an entry of a table."""
         return None
 
     def leverage(self, chunk: Chunk) -> FloatArray:

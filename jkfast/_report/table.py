@@ -38,17 +38,18 @@ class Report:
     pvalue: FloatArray
     low: FloatArray
     high: FloatArray
-    scale: FloatArray | None = None  # Hansen's, if each parameter has its own df
+    scale: FloatArray | None = None  # Hansen's
 
     def heading(self) -> list[str]:
         center = "the estimate" if self.center == "estimate" else "the replicates' mean"
         omitted = f" ({self.n_omitted:,} omitted)" if self.n_omitted else ""
         plural = "s" * (self.n_refitted > 1)
         refits = f" ({self.n_refitted:,} {self.noun}{plural} refitted)" if self.n_refitted else ""
+        reference = "t on each one's own df" if self.scale is None else "Hansen's adjusted t"
+        reference = reference if np.ndim(self.df) else f"t on {self.df:,} df"
         return [
             f"{self.method.capitalize()} jackknife{refits} of {self.subject}, centred on {center}",
-            f"{self.n_obs:,} observations{omitted}; {self.samples}; "
-            + (f"t on {self.df:,} df" if self.scale is None else "Hansen's adjusted t"),
+            f"{self.n_obs:,} observations{omitted}; {self.samples}; {reference}",
         ]
 
     def notes(self) -> list[str]:
@@ -90,6 +91,7 @@ class Report:
             columns["bias"] = rounded(self.bias)
         if self.scale is not None:
             columns["scale"] = [f"{a:.3f}" if a < 1e4 else f"{a:.2e}" for a in self.scale[shown]]
+        if np.ndim(self.df):
             columns["df"] = [f"{df:.1f}" for df in np.ravel(self.df)[shown]]
         columns |= {
             "t": [f"{t:.2f}" if abs(t) < 1e6 else f"{t:.2e}" for t in self.t[shown]],

@@ -133,6 +133,8 @@ class Chunk:
         for name, field in self.table.fields.items():
             values = self.matrix(name)
             bad = ~np.isfinite(values) if field.original is None else np.isnan(values)
+            if field.keeps_gaps:
+                bad &= ~np.isnan(values)
             if field.bounds:
                 bad |= field.bounds.broken(values)
             bad &= present
@@ -144,7 +146,10 @@ class Chunk:
 
     def _incomplete(self) -> BoolArray:
         missing = np.zeros(self.size, dtype=bool)
-        for field in self.table.fields.values():
+        for name, field in self.table.fields.items():
+            if field.keeps_gaps:
+                missing |= np.isnan(self.matrix(name)).all(axis=1)
+                continue
             for array in field.arrays:
                 if array.dtype.kind == "f":
                     missing[np.flatnonzero(np.isnan(array[self.rows])) // array.shape[1]] = True
@@ -156,9 +161,12 @@ class Chunk:
         if field.width > 1 or field.names:
             place += f", column {field.column(j)}"
         if np.isnan(value):
+            other = ""
+            if field.gaps and (field.width > 1 or field.original is not None):
+                other = f" To keep their other columns, pass nan_policy={field.gaps.policy!r}."
             return (
                 f"{field.argument} has a missing value (NaN) at {place}. Fill it in, or pass "
-                "nan_policy='omit' to leave such rows out."
+                f"nan_policy='omit' to leave such rows out.{other}"
             )
         if np.isinf(value) or field.bounds is None:
             return (

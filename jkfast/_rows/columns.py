@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from jkfast._checks import check_choice
-from jkfast._rows.field import Bounds, Field, matrix_field, vector_field
+from jkfast._rows.field import Bounds, Field, Gaps, matrix_field, vector_field
 from jkfast._rows.user_data import data_field
 from jkfast._types import Data, NanPolicy
 
@@ -33,13 +33,16 @@ class Column(NamedTuple):
     matrix: bool = False
     as_given: bool = False  # whether it goes to a user's function, in the form that it has
     reader: Callable[[Data], Field] | None = None  # for values that are not numbers
+    gaps: Gaps | None = None
 
     def read(self, value: Data) -> Field:
         if self.reader:
             return self.reader(value)
         if self.as_given:
             return data_field(self.argument, value)
-        return (matrix_field if self.matrix else vector_field)(self.argument, value, self.bounds)
+        field = (matrix_field if self.matrix else vector_field)(self.argument, value, self.bounds)
+        field.gaps = self.gaps
+        return field
 
 
 def optional_columns(**given: Data | None) -> dict[str, Column]:

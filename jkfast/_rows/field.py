@@ -5,7 +5,7 @@ import numbers
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,13 @@ _REMEDIES = {
 }
 
 
+class Gaps(NamedTuple):
+    """A `nan_policy` under which a model handles a field's missing values itself."""
+
+    policy: str
+    is_chosen: bool
+
+
 @dataclass(eq=False)
 class Field:
     """Matrices that stand side by side. They are views of the caller's data wherever possible."""
@@ -34,12 +41,18 @@ class Field:
     index: Any = None  # of a pandas object
     bounds: "Bounds | None" = None
     original: Any = None  # where a user's function reads the rows; infinities are then its affair
+    gaps: Gaps | None = None
+    derived: tuple[bool, ...] = ()  # for each column, whether a formula made it from float32
 
     def __post_init__(self) -> None:
         self.width = sum([array.shape[1] for array in self.arrays])
 
     def __len__(self) -> int:
         return self.size
+
+    @property
+    def keeps_gaps(self) -> bool:
+        return self.gaps is not None and self.gaps.is_chosen
 
     def column(self, j: int) -> str:
         return repr(self.names[j]) if self.names else str(j)
@@ -68,7 +81,8 @@ def library(value: object) -> str:
     """The package that a value's class, or the class it derives from, belongs to."""
     if type(value) is np.ndarray:
         return "numpy"
-    for kind in type(value).__mro__:
+    # A proxy, such as formulaic's ModelMatrix, shows what it wraps in `__class__`.
+    for kind in value.__class__.__mro__:
         package = kind.__module__.partition(".")[0]
         if package in ("numpy", "pandas", "polars", "scipy", "dask", "dask_expr"):
             return "dask" if package == "dask_expr" else package
@@ -77,6 +91,10 @@ def library(value: object) -> str:
 
 def is_frame(value: object) -> bool:
     return library(value) in ("pandas", "polars") and hasattr(value, "columns")
+
+
+def is_arrow_table(value: object) -> bool:
+    return type(value).__module__.startswith("pyarrow") and hasattr(value, "column_names")
 
 
 def pandas_index(value: Data) -> Any:
@@ -106,8 +124,19 @@ def matrix_field(argument: str, value: Data, bounds: Bounds | None = None) -> Fi
         name = getattr(value, "name", None)
         names = None if name is None or name == "" else (str(name),)
         arrays = [from_series(argument, value)]
+    elif is_arrow_table(value):
+        names = tuple(value.column_names)
+        places = (f"{argument}'s column {name!r}" for name in names)
+        arrays = [
+            _as_columns(where, as_array(where, column))
+            for where, column in zip(places, value.columns, strict=True)
+        ]
     else:
         arrays = [_as_columns(argument, as_array(argument, value))]
+        # The arrays that formulaic and patsy make carry their columns' names.
+        design = getattr(value, "model_spec", None) or getattr(value, "design_info", None)
+        if len(given := getattr(design, "column_names", ())) == arrays[0].shape[1]:
+            names = tuple(given) or None
     if not arrays or arrays[0].shape[1] == 0:
         return Field(argument, (), len(value), names, pandas_index(value), bounds)
     return Field(argument, tuple(arrays), len(arrays[0]), names, pandas_index(value), bounds)

@@ -19,7 +19,7 @@ class Origin:
 
     `frame` is the caller's own and may change, so `then` is a snapshot. `frequencies` covers all
     `size` rows, if known. `moved` says that the frame had changed before the snapshot, and
-    `renumbered` that it is a copy that has lost the caller's index.
+    `renumbered` that it is a copy that has lost the caller's index, and the dropped rows' values.
     """
 
     size: int
@@ -46,7 +46,10 @@ class Origin:
             return value
         now, then = by_name(self.frame), by_name(self.then)
         if value not in now and value not in then:
-            raise no_such_column(argument, value, list(now))
+            if value not in (levels := index_levels(self.then)):
+                raise no_such_column(argument, value, [*now, *levels])
+            if not self.moved:
+                return index_level(self.then, value)
         if not self.moved:
             if value not in now:
                 return self.then[then[value]]
@@ -65,9 +68,10 @@ class Origin:
     def _check_order(self, argument: str, series: Data) -> None:
         """Without an index, only a column of the same name can show that a series was sorted."""
         name = getattr(series, "name", None)
-        if not isinstance(name, str) or name not in self.then or len(series) != self.size:
+        sizes = self.size, len(self.kept)
+        if not isinstance(name, str) or name not in self.then or len(series) not in sizes:
             return
-        given, own = series.iloc[self.kept], self.then[name].iloc[self.kept]
+        given, own = self.select(series), self.then[name].iloc[self.kept]
         if given.to_list() == own.to_list():
             return
         # A series with the fit's own numbering was only recoded, unless it holds the same values.
@@ -90,6 +94,15 @@ class Origin:
 def by_name(frame: Data) -> Mapping[str, Any]:
     """Each column's key by its text. Of the keys 1 and "1", the string wins."""
     return {str(key): key for key in sorted(frame.columns, key=lambda key: isinstance(key, str))}
+
+
+def index_levels(frame: Data) -> list[str]:
+    index = pandas_index(frame)
+    return [] if index is None else [name for name in index.names if isinstance(name, str)]
+
+
+def index_level(frame: Data, name: str) -> Data:
+    return frame.index.get_level_values(name).to_series(frame.index)
 
 
 def _is_in_place(now: Data, then: Data) -> bool:

@@ -18,11 +18,19 @@ BEND = 2e-3
 
 
 def probe(function: Function, point: FloatArray, step: FloatArray) -> FloatArray:
-    """For each output, the sums of squares of f and of its first four differences."""
+    """For each output, the sums of squares of f, of its first four differences, and of its terms.
+
+    Rounding is relative to the terms. They are as large as f, unless f is the same in every row.
+    Such an equation, as θ₀ - (θ₁ - θ₂), is nothing but rounding at its root.
+    """
     far_back, back, here, ahead, far_ahead = (function(point + k * step) for k in (-2, -1, 0, 1, 2))
     first, second = ahead - back, ahead + back - 2 * here
     third, fourth = far_ahead - far_back - 2 * first, far_ahead + far_back - 2 * here - 4 * second
-    parts = (here, first, second, third, fourth)
+    terms = here
+    if here.ndim == 2 and (same := (here == here[0]).all(axis=0)).any():
+        shares = 1e-10 * np.sqrt(np.arange(2, 2 + len(point)))
+        terms = abs(here) + same * abs(function(point + shares * point) - here) * 1e11
+    parts = (here, first, second, third, fourth, terms)
     return np.array([np.sum(np.square(part), axis=0).ravel() for part in parts])
 
 
@@ -98,13 +106,13 @@ def _appraise(squares: FloatArray) -> tuple[float, float]:
     """The weakest relative change among the outputs that change, and how much they bend."""
     if not np.isfinite(squares).all():
         return 0.0, math.inf
-    size, first, second, third, fourth = np.sqrt(squares)
+    size, first, second, third, fourth, terms = np.sqrt(squares)
     whole = size + first + second
-    responds = first + second > 1e3 * EPSILON * size
+    responds = first + second > 1e3 * EPSILON * terms
     if not responds.any():
         return 0.0, 0.0
     first, second, third, fourth = (
-        np.maximum(part - 16 * EPSILON * size, 0)[responds] / whole[responds]
+        np.maximum(part - 16 * EPSILON * terms, 0)[responds] / whole[responds]
         for part in (first, second, third, fourth)
     )
     slope, curve, twist = (float(np.linalg.norm(part)) for part in (first, second, third))

@@ -19,8 +19,9 @@ ZOOMS = 9  # each halves the window
 
 
 def on_grid(line: Line) -> FloatArray:
-    """The values at each point of the grid, for each row and output."""
-    values = np.nan_to_num(np.array([line(t, None) for t in GRID]), nan=0, posinf=0, neginf=0)
+    """The values at each point of the grid, for each row and output; NaN outside their domain."""
+    values = np.array([line(t, None) for t in GRID])
+    values[np.isinf(values)] = np.nan
     return np.asarray(values.reshape(len(GRID), values.shape[1], -1))
 
 
@@ -30,10 +31,9 @@ def find_jumps(line: Line, values: FloatArray, order: int, most: int) -> list[fl
     Each is from another row, and is signed as it is met going forwards.
     """
     usual = values if order == 1 else np.diff(values, axis=0) / (GRID[1] - GRID[0])
-    sizes = np.sqrt(np.mean(usual**2, axis=(0, 1)))
-    roughness = abs(np.diff(values, order + 1, axis=0)).max(axis=0) / (GRID[1] - GRID[0]) ** (
-        order - 1
-    )
+    sizes = np.sqrt(np.mean(np.nan_to_num(usual) ** 2, axis=(0, 1)))
+    roughness = abs(np.nan_to_num(np.diff(values, order + 1, axis=0))).max(axis=0)
+    roughness /= (GRID[1] - GRID[0]) ** (order - 1)
     roughness /= np.where(sizes > 0, sizes, np.inf)
     worst, jumps, misses = roughness.max(axis=1), list[float](), 0
     for row in np.argsort(-worst, kind="stable")[: most + 3].tolist():
@@ -60,4 +60,7 @@ def _close_in(line: Line, row: int, output: int, order: int) -> float:
             return 0.0
         center, reach = float(places[rough.argmax()] + gap * (order + 1) / 2), reach / 2
     changes = np.diff(values, order) / gap ** (order - 1)
-    return float(np.sum(changes - np.median(changes)))
+    changes -= np.median(changes)
+    # Towards the edge of its domain a logarithm keeps its shape too, but it climbs by degrees.
+    *_, third, _, largest = np.sort(abs(changes))
+    return float(changes.sum()) if third < 0.1 * largest else 0.0

@@ -19,6 +19,7 @@ _POOLING = {
     "tables": np.add,
     "least_fpc": np.minimum,
     "most_fpc": np.maximum,
+    "any_fpc": np.fmax,  # the largest, also of rows outside the domain
     "present": np.add,  # its rows in the domain
 }
 FIGURES = np.dtype([(name, np.float64) for name in _POOLING])
@@ -113,6 +114,7 @@ class Entries(NamedTuple):
         if fpc is not None:
             sizes = vector_field("fpc", fpc).arrays[0][:, 0].astype(np.float64)
             runs.table.check_aligned("fpc", len(sizes), pandas_index(fpc))
+            figures["any_fpc"] = np.fmax.reduceat(sizes[rows], starts)
             figures["least_fpc"] = np.minimum.reduceat(
                 np.where(inside, sizes[rows], np.inf), starts
             )
@@ -125,8 +127,11 @@ class Entries(NamedTuple):
     def merged(cls, parts: list["Entries"]) -> "Entries":
         """Sorted, with each cluster or stratum once."""
         strata, clusters = (
-            None if columns[0] is None else encode("labels", joined(columns))
-            for columns in ([part.strata for part in parts], [part.clusters for part in parts])
+            None if columns[0] is None else encode(argument, joined(columns))
+            for argument, columns in (
+                ("strata", [part.strata for part in parts]),
+                ("clusters", [part.clusters for part in parts]),
+            )
         )
         order, bounds, firsts = sort_rows(clusters, strata)
         figures, ends = (

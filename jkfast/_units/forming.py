@@ -1,10 +1,14 @@
 """Forming a table's clusters, strata and blocks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jkfast._rows.table import Table
+from jkfast._types import BoolArray
 from jkfast._units.groups import Groups, Layout, Names
 from jkfast._units.labels import Membership, sort_rows
+from jkfast._units.several import number_levels
 from jkfast._units.strata import Strata
 
 
@@ -29,6 +33,19 @@ def labelled(table: Table, found: Membership) -> Groups:
             inhabited = np.logical_or.reduceat(found.present[rows], starts)
         described = Strata(strata.at(among_members.rows(starts)), sizes, inhabited)
     return Groups("cluster" if names else "row", table, layout, size, names, described, firsts)
+
+
+def without_idle_clusters(found: Membership, idle: BoolArray) -> Membership:
+    """A cluster of rows that move no estimate is no unit, and adds no degree of freedom."""
+    rows = np.arange(len(idle)) if found.rows is None else found.rows
+    clusters, codes = found.labels["clusters"], np.empty(len(rows), np.intc)
+    is_active = np.zeros(number_levels(clusters.keys, codes, 0), dtype=bool)
+    is_active[codes[~idle[rows]]] = True
+    if is_active.all() or not is_active.any():
+        return found
+    kept = is_active[codes]
+    labels = {"clusters": replace(clusters, keys=clusters.keys[kept])}
+    return found._replace(rows=rows[kept], labels=labels)
 
 
 def blocks_of(table: Table, k: int, n_obs: int, found: Membership) -> Groups:

@@ -10,7 +10,15 @@ import numpy as np
 
 from jkfast._kernels import grouping
 from jkfast._rows.chunk import whole
-from jkfast._rows.field import is_frame, is_missing, is_wide_integer, library, with_mask
+from jkfast._rows.damaged_labels import warn_of_damaged_labels
+from jkfast._rows.field import (
+    is_arrow_table,
+    is_frame,
+    is_missing,
+    is_wide_integer,
+    library,
+    with_mask,
+)
 from jkfast._rows.store import Store
 from jkfast._types import AnyArray, BoolArray, Data, FloatArray, IntArray
 
@@ -37,6 +45,10 @@ def as_column(argument: str, value: Data) -> Data:
     """A series or an array with one label a row."""
     if is_frame(value) and value.shape[1] == 1:
         return value.iloc[:, 0] if library(value) == "pandas" else value.to_series()
+    if is_arrow_table(value) and value.num_columns == 1:
+        value = value.column(0)
+    if hasattr(getattr(value, "type", None), "fields") and hasattr(value, "null_count"):
+        value = [row and tuple(row.values()) for row in value.to_pylist()]  # Arrow's struct
     if isinstance(value, list | tuple):
         # NumPy would make 1 and "1" the same label, and tuples into rows.
         return np.fromiter(value, dtype=object, count=len(value))
@@ -54,6 +66,13 @@ def as_column(argument: str, value: Data) -> Data:
 
 
 def encode(argument: str, column: Data) -> Labels:
+    labels = _encoded(argument, column)
+    if labels.distinct is not None:
+        warn_of_damaged_labels(argument, labels.distinct)
+    return labels
+
+
+def _encoded(argument: str, column: Data) -> Labels:
     if library(column) == "pandas" and not isinstance(column.dtype, np.dtype):
         return _from_pandas(argument, column)
     if library(column) == "polars":
@@ -61,7 +80,7 @@ def encode(argument: str, column: Data) -> Labels:
     if isinstance(column, np.ma.MaskedArray):
         mask = np.ma.getmaskarray(column)
         mask = np.array([any(row) for row in mask.tolist()]) if mask.dtype.names else mask
-        return encode(argument, column.data).masked(mask)
+        return _encoded(argument, column.data).masked(mask)
     array = column if isinstance(column, np.ndarray) else column.to_numpy()
     kind = array.dtype.kind
     if kind in "iu" and array.dtype.itemsize < 8 + (kind == "i"):
@@ -86,7 +105,7 @@ def _from_pandas(argument: str, column: Data) -> Labels:
 
     values: Any = getattr(column, "array", column)
     if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
-        return encode(argument, with_mask(values.__arrow_array__()))
+        return _encoded(argument, with_mask(values.__arrow_array__()))
     # Categories keep their own order, and those that are unused never appear.
     codes, found = pandas.factorize(values, sort=True)
     distinct, missing = np.asarray(found), codes < 0
@@ -111,8 +130,8 @@ def _from_polars(argument: str, column: Data) -> Labels:
     if 0 < column.null_count() < len(column):
         # With nulls, integers would become floats and lose their last digits.
         filled = column.fill_null(strategy="forward").fill_null(strategy="backward")
-        return encode(argument, filled).masked(column.is_null().to_numpy())
-    return encode(argument, column.to_numpy())
+        return _encoded(argument, filled).masked(column.is_null().to_numpy())
+    return _encoded(argument, column.to_numpy())
 
 
 def _is_incomplete(label: object) -> bool:

@@ -1,23 +1,24 @@
 """From the caller's keywords to units. The keywords are checked before any fit is made."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import get_args
 
 import numpy as np
 
 from jkfast._checks import check_choice, check_count, check_flag
-from jkfast._errors import show
+from jkfast._errors import show, warn
 from jkfast._rows.domain import with_dropped_rows
 from jkfast._rows.field import library, pandas_index
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.sources.pieces import Pieces
 from jkfast._rows.table import Table
-from jkfast._types import Data, LonelyStrata
+from jkfast._types import BoolArray, Data, FloatArray, LonelyStrata
 from jkfast._units.by_size import BySize
 from jkfast._units.each_row import EachRow
-from jkfast._units.forming import blocks_of, labelled
+from jkfast._units.forming import blocks_of, labelled, without_idle_clusters
 from jkfast._units.labels import Labels, as_column, encode, members
 from jkfast._units.lonely import settle_lonely
 from jkfast._units.populations import pooled_populations, populations, set_population
@@ -44,6 +45,7 @@ class Plan:
     lonely_strata: LonelyStrata = "raise"
     weight_by_size: bool = False
     is_total: bool = False  # whether the model estimates totals, which makes any sample a survey
+    idle_rows: Callable[[FloatArray | None], BoolArray | None]
     counted: list[Units] | None = None
     columns: dict[str, Data] = field(default_factory=dict)
 
@@ -59,7 +61,10 @@ class Plan:
                 )
         if self.delete > 1:
             if self.strata is not None:
-                raise ValueError("delete above 1 cannot be combined with strata. Use delete=1.")
+                raise ValueError(
+                    "delete above 1 cannot be combined with strata. Use delete=1; or for a "
+                    "quantile leave out strata, which as a rule overstates the standard error."
+                )
             try:
                 self.seed = int(np.random.default_rng(self.rng).integers(2**63))
             except (TypeError, ValueError) as error:
@@ -181,6 +186,13 @@ class Plan:
         for name, column in self.columns.items():
             table.check_aligned(name, len(column), pandas_index(column))
         dropped = origin and origin.size > table.size
+        by_name = [name for name, value in self._given().items() if isinstance(value, str)]
+        if origin and origin.renumbered and dropped and self.surveyed and by_name:
+            warn(
+                f"The fit has dropped {origin.size - table.size:,} rows with their labels, so a "
+                f"design that is given by name lacks them, and any unit that only they are in. "
+                f"Pass {' and '.join(by_name)} as columns of your whole frame."
+            )
         if (
             origin
             and dropped
@@ -214,6 +226,8 @@ class Plan:
             n_obs = round(found.copies.sum())
         if way:
             found.labels["clusters"] = crossed([found.labels[name] for name in way])
+            if not self.surveyed and (idle := self.idle_rows(counts)) is not None:
+                found = without_idle_clusters(found, idle)
         groups = (
             blocks_of(table, self.blocks, n_obs, found) if self.blocks else labelled(table, found)
         )
@@ -229,6 +243,13 @@ class Plan:
 
     def _column(self, argument: str, value: Data) -> Data:
         origin = self.rows.origin
+        sizes = self.rows.size, origin.size if origin else None
+        if argument == "strata" and len(parts := several_columns(argument, value, sizes)) > 1:
+            raise ValueError(
+                f"strata must hold one label a row, but has shape ({sizes[1] or sizes[0]}, "
+                f"{len(parts)}). For a stratum for each "
+                "combination, pass a list of tuples, such as list(zip(d.a, d.b))."
+            )
         value = origin.column(argument, value) if origin else value
         if isinstance(value, str):
             raise TypeError(
@@ -244,6 +265,7 @@ class Plan:
                 f"There is only one {units.noun} with any weight, and leaving it out leaves "
                 f"nothing. The jackknife needs at least two {units.noun}s."
             )
+        units.is_designed = self.surveyed or population is not None
         if population is not None:
             set_population(units, population)
         settle_lonely(units, self.lonely_strata)

@@ -13,14 +13,19 @@ from jkfast._units.units import Units
 
 
 def populations(groups: Groups, fpc: Data, present: BoolArray | None) -> FloatArray:
-    """Each stratum's value of a column that must be constant over its rows in the domain."""
+    """Each stratum's value of a column that must be constant over its rows in the domain.
+
+    A stratum with no such rows gets its largest value, or NaN if that is missing.
+    """
     layout, table = groups.layout, groups.layout.table
     edges = layout.edges(groups.firsts)
     rows = layout.rows(np.arange(edges[-1]))
-    if present is not None:
-        edges, rows = np.r_[0, np.cumsum(present[rows])][edges], rows[present[rows]]
     values = Chunk(Table({"fpc": vector_field("fpc", fpc)}, False), rows).vector("fpc")
-    firsts = values[np.minimum(edges[:-1], len(values) - 1)]
+    largest = np.fmax.reduceat(values, edges[:-1])
+    if present is not None:
+        inside = present[rows]
+        edges, rows, values = np.r_[0, np.cumsum(inside)][edges], rows[inside], values[inside]
+    firsts = np.where(np.diff(edges), values[np.minimum(edges[:-1], len(values) - 1)], largest)
     differs = values != np.repeat(firsts, np.diff(edges))
     if differs.any():
         entry = int(differs.argmax())
@@ -49,7 +54,7 @@ def pooled_populations(units: Scattered) -> FloatArray:
             f"fpc is missing or varies {where}, from {least[h]:g} to {most[h]:g}. Give each "
             "stratum one population size."
         )
-    return np.asarray(least)
+    return np.where(present > 0, least, units.figures["any_fpc"])
 
 
 def set_population(units: Units, population: Data) -> None:
@@ -57,7 +62,8 @@ def set_population(units: Units, population: Data) -> None:
     counts = np.array([units.size]) if strata is None else strata.counts
     units.population = np.zeros(len(counts)) + population
     if strata is not None:
-        units.population[~strata.inhabited] = np.inf
+        # Outside the domain a population may be missing. It only matters there if it is one.
+        units.population[~strata.inhabited & ~(units.population >= counts)] = np.inf
     short = ~(units.population >= counts)
     if short.any():
         h = int(short.argmax())

@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from jkfast._kernels.panel import Panel
-from jkfast._rows.chunk import Chunk
+from jkfast._rows.chunk import Chunk, whole
 from jkfast._rows.field import Field, matrix_field, pandas_index
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
@@ -17,6 +17,8 @@ from jkfast._rows.table import Table, all_rows
 from jkfast._types import Data, FloatArray, IntArray
 
 ARGUMENT = "replicate_weights"
+# A field for the survey's own weights, where the model's also hold a number of trials.
+SAMPLING_WEIGHTS = "sampling_weights"
 
 
 @dataclass(eq=False)
@@ -25,6 +27,7 @@ class Columns:
 
     store: Store
     kept: IntArray | None
+    replaced: str = "weights"  # the field that the replicates stand in for
 
     @classmethod
     def of(cls, table: Store, parts: list[Data]) -> "Columns":
@@ -50,7 +53,17 @@ class Columns:
         field = Field(ARGUMENT, tuple(arrays), sizes.pop())
         field.names = tuple(names) if len(names) == field.width else None
         kept = origin.kept if origin and field.size != table.size else None
-        return cls(Store({ARGUMENT: field}, False), kept)
+        columns = cls(Store({ARGUMENT: field}, False), kept)
+        if SAMPLING_WEIGHTS in table.fields:
+            columns.replaced = columns._nearer(table, SAMPLING_WEIGHTS, "weights")
+        return columns
+
+    def _nearer(self, table: Store, *fields: str) -> str:
+        """The field that the replicates average to, since a user may have put the trials in."""
+        chunk = whole(table)
+        chunk = chunk.select(np.flatnonzero(chunk.counts())[:: table.size // 10_000 + 1])
+        typical = self.values(chunk, np.arange(self.field.width)).mean(axis=0)
+        return min(fields, key=lambda name: abs(typical - chunk.vector(name)).sum())
 
     @property
     def field(self) -> Field:
@@ -67,7 +80,7 @@ class Columns:
         shift[1:-1] = 1
         return Panel(
             chunk.size,
-            [*chunk.sources("weights"), *self._rows(chunk).sources(ARGUMENT)],
+            [*chunk.sources(self.replaced), *self._rows(chunk).sources(ARGUMENT)],
             copies=None if counts.all() else (counts[:, None], None),
             anchor=0,
             shift=shift,
@@ -84,7 +97,9 @@ class Columns:
     def factors(self, chunk: Chunk, numbers: IntArray) -> FloatArray:
         """A row that is absent from the whole sample is absent from each replicate."""
         values, present = self.values(chunk, numbers), chunk.counts() != 0
-        factors = np.divide(values, chunk.vector("weights"), np.ones_like(values), where=present)
+        factors = np.divide(
+            values, chunk.vector(self.replaced), np.ones_like(values), where=present
+        )
         if not np.isfinite(factors).all():
             self.refuse(chunk)
         return np.asarray(factors)
@@ -142,7 +157,7 @@ class Reader:
             if not np.isfinite(values).all():
                 columns.refuse(chunk)
             names = Field(ARGUMENT, (values[:, :0].T,), 0, columns.field.names)
-            return [(values.mean(axis=0), chunk.vector("weights"), names)]
+            return [(values.mean(axis=0), chunk.vector(columns.replaced), names)]
 
         rows = self.rows
         assert isinstance(rows, Pieces | Table)

@@ -42,7 +42,8 @@ class Scales:
 class Reweightings(Units):
     """A unit's number is its column. It has no rows of its own, so only sums can be had of it."""
 
-    noun, preposition, reweighs = "replicate", "of", True
+    noun, preposition = "replicate", "of"
+    reweighs = is_designed = True
 
     def __init__(self, rows: Rows, given: ReplicateWeights, run: Runner) -> None:
         self.reader = Reader.of(rows, given._parts)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jkfast._kernels import grouping
-from jkfast._rows.field import library
+from jkfast._rows.field import is_arrow_table, library
 from jkfast._types import AnyArray, Data
 from jkfast._units.labels import Labels, as_tuples, dense
 
@@ -16,17 +16,19 @@ def several_columns(argument: str, value: Data, sizes: Collection[int | None]) -
     A list of one label for each row is one column, even if the labels are tuples or text.
     """
     if isinstance(value, list | tuple) and value:
-        of_columns = len(value) <= 8 and all(getattr(part, "shape", ()) for part in value)
+        of_columns = len(value) <= 8 and all(map(_is_array, value))
         of_names = (
             len(value) not in sizes
             and len(value) <= 8
             and all(
-                isinstance(part, str | tuple | list | range) or getattr(part, "shape", ())
-                for part in value
+                isinstance(part, str | tuple | list | range) or _is_array(part) for part in value
             )
         )
         if of_columns or of_names:
             return {_title(argument, k, part): part for k, part in enumerate(value)}
+    elif is_arrow_table(value) and value.num_columns > 1:
+        columns = enumerate(zip(value.column_names, value.columns, strict=True))
+        return {_title(argument, k, name): column for k, (name, column) in columns}
     elif len(getattr(value, "columns", ())) > 1:
         if library(value) == "pandas":
             parts = [part for _, part in value.items()]
@@ -36,6 +38,10 @@ def several_columns(argument: str, value: Data, sizes: Collection[int | None]) -
     elif getattr(value, "ndim", 0) == 2 and value.shape[1] > 1:
         return {f"{argument}[{k}]": value[:, k] for k in range(value.shape[1])}
     return {argument: value}
+
+
+def _is_array(value: object) -> bool:
+    return bool(getattr(value, "shape", ())) or hasattr(value, "null_count")
 
 
 def _title(argument: str, k: int, part: Data) -> str:

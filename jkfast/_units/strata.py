@@ -13,7 +13,7 @@ class Strata:
 
     A stratum is void, with a count of zero and no replicates, if its only unit is taken not to
     vary. If it is `alone`, that unit leaves and all other strata are weighted up. `inflation`
-    multiplies the variance.
+    multiplies the variance, to make up for the void strata that are `averaged`.
     """
 
     labels: AnyArray
@@ -21,6 +21,7 @@ class Strata:
     inhabited: BoolArray
     has_void: bool = False
     alone: BoolArray | None = None
+    averaged: BoolArray | None = None
     inflation: float = 1.0
     treated: tuple[int, str] = (0, "")  # how many strata `lonely_strata` applied to, and its value
 

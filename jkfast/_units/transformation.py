@@ -22,6 +22,10 @@ class Transformation(ABC):
         """Multiples of some directions that are short enough for a derivative."""
         return np.ones(len(directions))
 
+    def spread(self, count: float) -> FloatArray:
+        """About the standard errors of what is transformed, from `count` units."""
+        raise TypeError("this transformation does not know them")
+
     def derivative(self, direction: FloatArray) -> FloatArray:
         """The change along a small direction, to first order."""
         both = self.deviations(np.array([direction, -direction]))

@@ -46,6 +46,7 @@ class Units(ABC):
     rows: Rows
     size: int  # the number of units
     surveyed = False  # whether units outside the domain count, as they do under a survey design
+    is_designed = False  # whether a survey design gives the degrees of freedom
     strata: Strata | None = None
     population: FloatArray | None = None  # for each stratum, or for the one there is
     uneven: Uneven | None = None

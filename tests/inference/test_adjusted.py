@@ -263,8 +263,7 @@ def test_intervals_tables_and_tests_use_the_adjustment():
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"strata": np.arange(90) % 2}, "strata"),
-        ({"fpc": 1000}, "fpc"),
+        ({"clusters": np.arange(90) % 7, "weight_by_size": True}, "weight_by_size"),
         ({"delete": 2}, "delete"),
         ({"clusters": [np.arange(90) % 9, np.arange(90) // 9]}, "two-way"),
         ({"method": "linear"}, "linear"),

@@ -177,7 +177,7 @@ def test_scores_of_another_package(small_chunks, rng):
             lambda keep, m=method: case.replicate(m, at, weights, keep), 70
         )
         result, estimate = (
-            jk.jackknife(model, method=method),
+            jk.jackknife(model, method=method, at=at),
             case.replicate(method, at, weights, 1),
         )
         oracle.assert_matches(result, estimate, replicates, bias=False)
@@ -185,7 +185,10 @@ def test_scores_of_another_package(small_chunks, rng):
         with pytest.raises(ValueError, match="bias is not available"):
             _ = result.bias
     for model, method in ((by_row, "one-step"), (summed, "linear")):
-        with pytest.warns(jk.JackknifeWarning, match=f"so few rows.*method='{method}' to accept"):
+        with (
+            pytest.warns(jk.JackknifeWarning, match="scores do not add up to zero"),
+            pytest.warns(jk.JackknifeWarning, match=f"so few rows.*method='{method}' to accept"),
+        ):
             assert jk.jackknife(model).method == method
     with pytest.raises(ValueError, match=r"only its sum was given\. Use method='linear'"):
         jk.jackknife(summed, method="one-step")

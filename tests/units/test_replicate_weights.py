@@ -168,6 +168,8 @@ def test_a_group_that_a_replicate_empties(rng):
     with pytest.warns(jk.JackknifeWarning, match="replicate 4 leaves a group without rows"):
         result = jk.jackknife(jk.Mean(x, by=g, weights=w), replicate_weights=given)
     assert np.isnan(result.standard_error).tolist() == [False, True, False]
+    # A replicate is dropped only if it fails for every group.
+    W[:, 4] = 0
     result = jk.jackknife(jk.Mean(x, by=g, weights=w), replicate_weights=given, on_failure="drop")
     fits = [np.bincount(g, c * x) / np.bincount(g, c) for c in (w, *np.delete(W, 4, 1).T)]
     check(result, fits[0], fits[1:], 1 / 8)
@@ -215,7 +217,6 @@ def test_refusals(rng):
         r.pseudovalues,
         r.leverage,
         r.partial_leverage,
-        r.adjusted,
         second,
     ):
         with pytest.raises(ValueError, match="replicate weights"):

@@ -170,7 +170,8 @@ def _values(labels):
 def test_labels_that_do_not_sort_and_many_distinct_keys(panel, rng):
     X, y, g = panel
     mixed = [[1, "1", (1,)][v % 3] for v in g]
-    oracle.assert_same(*(jk.jackknife(jk.OLS(X, y), clusters=c) for c in (mixed, g % 3)))
+    with pytest.warns(jk.JackknifeWarning, match="both the text '1' and that number"):
+        oracle.assert_same(*(jk.jackknife(jk.OLS(X, y), clusters=c) for c in (mixed, g % 3)))
     X, y = oracle.regression(rng, 9000, 2)
     g = rng.integers(0, 5000, 9000)
     oracle.assert_same_bits(*(jk.jackknife(jk.OLS(X, y), clusters=c) for c in (g, g * 10**12)))

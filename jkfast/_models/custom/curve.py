@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jkfast._models.custom.derivatives import Dense, Derivatives
 from jkfast._models.custom.fit import UserFit
 from jkfast._models.custom.functions import Equations
 from jkfast._models.custom.solver import Approach, EquationSolver
+from jkfast._models.held_scale import HeldScale, ScaleTerms
 from jkfast._models.regression.losses import (
     CUSP_REFUSAL,
     SQUARED,
@@ -223,4 +224,14 @@ class RobustCurve:
         if not converge:
             return self.solve(start, converge)
         joint_scale(self.update, start, lambda: max(noise, 1e-9 * start))
-        return self.last
+        curve = cast(Curve, self.last.local.equations)
+        return replace(
+            self.last, scale=HeldScale(partial(_scale_terms, self.last), curve.rho.scale)
+        )
+
+
+def _scale_terms(fit: UserFit, chunk: Chunk) -> ScaleTerms:
+    curve, residuals = cast(Curve, fit.local.equations), np.zeros(chunk.size)
+    residuals[chunk.totals() != 0] = curve.residuals(chunk, fit.estimate)[0]
+    rho = by_row.loss_derivatives(curve.rho, residuals, residuals)
+    return ScaleTerms(residuals, rho.first, rho.second, fit.sums(chunk, None, False))

@@ -10,6 +10,7 @@ from jkfast._kernels import dense
 from jkfast._models.custom.functions import Equations
 from jkfast._models.custom.local import LocalEquations, mixed_directions
 from jkfast._models.equations import EquationFit, EquationSums, Samples
+from jkfast._models.held_scale import HeldScale
 from jkfast._models.protocol import Ability
 from jkfast._models.steps import Moves, Steps
 from jkfast._rows.chunk import Chunk
@@ -39,6 +40,7 @@ class UserFit(EquationFit):
     noise: float = 0.0  # measured at the first refit
     cannot: dict[Ability, str] = field(default_factory=dict)
     first_order: Equations | None = None  # what the linear method uses, if that differs
+    scale: HeldScale | None = None
 
     @property
     def width(self) -> int:
@@ -47,6 +49,9 @@ class UserFit(EquationFit):
     @property
     def refusals(self) -> dict[Ability, str]:
         return self.cannot
+
+    def held_scale(self) -> HeldScale | None:
+        return self.scale
 
     def linearized(self) -> EquationFit:
         return self._linearized

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jkfast._errors import named, warn
 from jkfast._models.custom.derivatives import Coordinates, Dense
 from jkfast._models.custom.fit import UserFit
 from jkfast._models.custom.functions import Equations
 from jkfast._models.custom.solver import EquationSolver
-from jkfast._models.equations import EquationModel
+from jkfast._models.equations import EquationModel, differs
 from jkfast._models.protocol import Ability
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import as_array, finite_array, matrix_field, pandas_index
@@ -17,7 +18,7 @@ from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
 from jkfast._solvers.differences import Function, Stencil
-from jkfast._types import Data, FloatArray, NanPolicy
+from jkfast._types import BoolArray, Data, FloatArray, NanPolicy
 
 
 @dataclass(eq=False)
@@ -62,6 +63,7 @@ class Scores(EquationModel):
 
     It serves the one-step and linear methods. It cannot be refitted, and has no bias estimate.
     If the scores do not add to zero, the result's estimate is one Newton step further on.
+    Beyond a twentieth of a standard error that gives a warning, unless `at` is passed too.
 
     Parameters
     ----------
@@ -85,6 +87,8 @@ class Scores(EquationModel):
     >>> r.method, r.standard_error.round(3)
     ('one-step', array([1.528]))
     """
+
+    _at_boundary: BoolArray | None = None
 
     def __init__(
         self,
@@ -138,4 +142,15 @@ class Scores(EquationModel):
             cannot["downdate"] = "It needs the jacobian for each row, and only its sum was given."
             weight = self._rows.reduce(lambda c: float(c.totals().sum()), run, self._rows.width)
             solver.search.equations = _Given(self._summed / weight)
-        return replace(solver.expand(self._estimate), cannot=cannot)
+        return replace(solver.expand(self._estimate), cannot=cannot, at_boundary=self._at_boundary)
+
+    def _review(self, estimate: FloatArray, errors: FloatArray) -> None:
+        if (moved := differs(estimate, self._estimate, errors)).any():
+            with np.errstate(divide="ignore"):
+                most = np.max(abs(estimate - self._estimate)[moved] / errors[moved])
+            warn(
+                f"scores do not add up to zero: a Newton step moves {named(self._names, moved)} by "
+                f"up to {most:.2g} standard errors, and the result is for that other estimate. If "
+                "the fit has a penalty, add an equal share of its derivatives to each row's. If it "
+                "has weights, pass them. If the step is meant, pass at=estimate to jackknife."
+            )

@@ -68,7 +68,7 @@ class Search:
         return self._confirmed(at, self._totals(at))
 
     def solve(self, theta: FloatArray) -> Solution:
-        at = self.first(theta)
+        at = self._regular_start(theta)
         for _ in range(6):
             at = self._whitened(at)
             totals = self._totals(at)
@@ -89,6 +89,23 @@ class Search:
             f"redundant; a jac that you gave may be wrong; or {self.equations.name} may not be "
             f"smooth. {QUANTILES}"
         )
+
+    def _regular_start(self, theta: FloatArray) -> LocalEquations:
+        """Where only the start is singular, step in the directions that it does determine.
+
+        A second stage, for one, has no regressor while the first stage's coefficients are zero.
+        """
+        at = self.first(theta)
+        for _ in range(3 if self.equations.shape == "root" else 0):
+            totals = self._totals(at)
+            rows, columns = _balance(totals.gross)
+            balanced = totals.hessian * rows[:, None] * columns
+            step, flat = newton.partial_step(balanced, totals.score * rows, 1e-9)
+            moved = at.moved(columns * step)
+            if not flat.size or not np.isfinite(moved.here(self.run).score).all():
+                break
+            at = self.first(moved.origin)
+        return at
 
     def first(self, theta: FloatArray) -> LocalEquations:
         axes = self.equations.axes(self.rows, theta, self.run)

@@ -16,12 +16,13 @@ import numpy as np
 from jkfast._errors import ConvergenceError
 from jkfast._models.custom.fit import UserFit
 from jkfast._models.custom.functions import Equations, Indistinct, UsableRows
+from jkfast._models.custom.independence import check_rows_stand_alone
 from jkfast._models.custom.local import LocalEquations, mixed_directions
 from jkfast._models.custom.samples import draw_samples, sample_sizes
 from jkfast._models.custom.search import Search, Solution
 from jkfast._models.custom.smoothness import refuse_jumps, roughest_rows
 from jkfast._models.equations import EquationSums
-from jkfast._rows.rows import Rows
+from jkfast._rows.rows import Rows, Selection
 from jkfast._rows.runner import Runner
 from jkfast._solvers import newton
 from jkfast._solvers.differences import representable
@@ -58,6 +59,7 @@ class EquationSolver:
             title=title, rows=rows, equations=equations, names=names, n_obs=n_obs, run=run
         )
         self.last: Solution | None = None
+        self.unchecked = True
 
     def solve(self, start: FloatArray, *approaches: Approach) -> UserFit:
         """Each approach is tried in turn, until Newton's method can finish from one."""
@@ -112,8 +114,10 @@ class EquationSolver:
                 continue
             try:
                 found = stage.solve(theta) if moving == "last" and is_last else careful(stage)
+                self._check_once(found.at, samples)
                 found = found if is_last else self._shortened(found)
             except ConvergenceError:
+                self._check_once(stage.first(theta), samples)
                 # A jump is the cause to report, and more rows would not mend it.
                 for reach in (1 / 256, 1):
                     refuse_jumps(stage.first(theta), rows.sample(4000), reach)
@@ -129,6 +133,11 @@ class EquationSolver:
         else:
             refuse_jumps(found.at, self.rows.sample(max(8000, 60 * len(theta)) * 4), reach)
         return self._fit(found)
+
+    def _check_once(self, at: LocalEquations, samples: list[Selection]) -> None:
+        if self.unchecked and at.equations.by_differences():
+            self.unchecked = False
+            check_rows_stand_alone(at, self.rows, samples[0].chunk if samples else None, self.run)
 
     def _shortened(self, found: Solution) -> Solution:
         """With second-order differences, unless the function's own rounding would spoil them."""

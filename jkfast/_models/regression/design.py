@@ -131,6 +131,10 @@ class Design:
             return self.gross
         return norms + abs(self.shift[:-1]) * float(norms[self.anchor])
 
+    def stored_norms(self, norms: FloatArray) -> FloatArray:
+        """About the norms of the columns as the user holds them."""
+        return self.raw_norms(norms)
+
     def undetermined(self, null: FloatArray) -> BoolArray:
         """The parameters that change along null directions, whose noise has been set to zero."""
         raw = self.directions(null)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from jkfast._kernels import by_row
+from jkfast._models.held_scale import HeldScale, ScaleTerms
 from jkfast._models.leave_out import LeaveOut
 from jkfast._models.regression.design import Design
 from jkfast._models.regression.equations import RegressionEquations
@@ -11,6 +13,7 @@ from jkfast._models.regression.steps import RowSteps
 from jkfast._models.regression.stratified import steps_of
 from jkfast._models.regression.taylor import Polynomial
 from jkfast._models.steps import Steps
+from jkfast._rows.chunk import Chunk
 from jkfast._rows.runner import Runner
 from jkfast._types import FloatArray, MethodName
 from jkfast._units.deviation_sums import DeviationSums
@@ -21,6 +24,7 @@ from jkfast._units.units import Units
 class RegressionFit(RegressionEquations):
     row_sums: DeviationSums | None = None  # of the rows' working steps, if the last pass made them
     polynomial: Polynomial | None = None  # for the summed score, once the full method has asked
+    holds_scale: bool = False  # whether the loss's scale was estimated from these rows
 
     @classmethod
     def build(
@@ -49,6 +53,14 @@ class RegressionFit(RegressionEquations):
         if units.by_row:
             return RowSteps(self, units, run, downdate, self.row_sums if downdate else None)
         return steps_of(self, units, run) if downdate else None
+
+    def held_scale(self) -> HeldScale | None:
+        def terms(chunk: Chunk) -> ScaleTerms:
+            rows = by_row.row_terms(self.terms(chunk, False), with_z=True)
+            rho = by_row.loss_derivatives(self.loss, rows.predictor, rows.y)
+            return ScaleTerms(rows.predictor, rho.first, rho.second, rows.z * rows.first[:, None])
+
+        return HeldScale(terms, self.loss.scale) if self.holds_scale else None
 
     def prepared(self, method: MethodName, units: Units, run: Runner) -> Self:
         if method != "full" or self.exact or units.reweighs:

@@ -17,6 +17,7 @@ from jkfast._kernels import by_row, conditioning, sums
 from jkfast._kernels.terms import Terms
 from jkfast._models.regression.design import Design
 from jkfast._models.regression.losses import SQUARED
+from jkfast._models.regression.rounding import NARROW_TOLERANCE, narrow_noise
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.matrices import inverse_cholesky, product
 from jkfast._rows.runner import Runner
@@ -45,6 +46,11 @@ class LeastSquares:
     null: FloatArray
     residual_squares: float
     inflation: float = np.inf
+    rounded: bool = False  # whether the rank was decided by some column's narrow precision
+
+    @property
+    def caveat(self) -> str:
+        return ", but for the rounding of narrow floats" if self.rounded else ""
 
 
 class Totals(NamedTuple):
@@ -82,7 +88,7 @@ def solve_products(
     design: Design, gram: FloatArray, run: Runner, precise: bool = True
 ) -> LeastSquares:
     """From the cross products, with further passes if they have lost digits."""
-    solution, p = _by_cholesky(design, gram), design.p
+    solution, p = _by_cholesky(design, gram, run), design.p
     if solution is None:
         solution = by_householder(design, run)
         if not solution.kept.all():
@@ -96,7 +102,7 @@ def solve_products(
     return _refined(design, solution, run)
 
 
-def _by_cholesky(design: Design, gram: FloatArray) -> LeastSquares | None:
+def _by_cholesky(design: Design, gram: FloatArray, run: Runner) -> LeastSquares | None:
     p, squares = design.p, gram.diagonal().tolist()
     has_y = "y" in design.rows.fields
     for square in squares[: p + has_y]:
@@ -109,6 +115,8 @@ def _by_cholesky(design: Design, gram: FloatArray) -> LeastSquares | None:
     if design.gross is not None:
         raw = max(raw, float(np.max(np.sum(whitener**2, axis=0) * design.gross**2)))
     if not (inflation <= TWO_PASS_INFLATION and raw <= (100 * RANK_TOLERANCE) ** -2):
+        return None
+    if raw > NARROW_TOLERANCE**-2 and narrow_noise(design, whitener, norms, run) is not None:
         return None
     fitted = whitener.dot(gram[p, :p])
     left, null = squares[p] - float(fitted.dot(fitted)), np.empty((p, 0))
@@ -159,10 +167,21 @@ def by_householder(design: Design, run: Runner) -> LeastSquares:
     r = design.rows.reduce(triangle, run, min(8 * design.width, 4096)).r
     check_magnitudes((*design.names, "y"), abs(r).max(axis=0))
     norms = np.linalg.norm(r[:, :p], axis=0)
-    raw = design.raw_norms(norms)
-    pivoted, order = scipy.linalg.qr(r[:p, :p] / np.where(raw > 0, raw, 1), mode="r", pivoting=True)
+    noise = RANK_TOLERANCE * design.raw_norms(norms)
+    solution = _from_triangle(r, norms, noise)
+    if (narrow := narrow_noise(design, solution.whitener, norms, run)) is not None:
+        coarser = _from_triangle(r, norms, np.maximum(noise, narrow))
+        if coarser.kept.sum() < solution.kept.sum():
+            return replace(coarser, rounded=True)
+    return solution
+
+
+def _from_triangle(r: FloatArray, norms: FloatArray, noise: FloatArray) -> LeastSquares:
+    """A column is collinear if the others leave no more of it than its `noise`."""
+    p, scale = len(norms), np.where(noise > 0, noise, 1)
+    pivoted, order = scipy.linalg.qr(r[:p, :p] / scale, mode="r", pivoting=True)
     kept = np.zeros(p, dtype=bool)
-    kept[order[abs(pivoted.diagonal()) > RANK_TOLERANCE]] = True
+    kept[order[abs(pivoted.diagonal()) > 1]] = True
     rank = int(kept.sum())
     if rank < p:
         r = Triangle.of(np.hstack([r[:, :p][:, kept], r[:, :p][:, ~kept], r[:, p:]])).r
@@ -176,8 +195,7 @@ def by_householder(design: Design, run: Runner) -> LeastSquares:
     # rounding of that relation is noise.
     null = -solved[:, :-1]
     null[~kept] = np.eye(p - rank)
-    noise = np.outer(np.linalg.norm(whitener, axis=0), RANK_TOLERANCE * (raw @ abs(null)))
-    null[abs(null) <= noise] = 0
+    null[abs(null) <= np.outer(np.linalg.norm(whitener, axis=0), noise @ abs(null))] = 0
     return LeastSquares(
         whitener, solved[:, -1].copy(), norms, kept, null, float(np.sum(r[rank:, p] ** 2))
     )
@@ -200,5 +218,5 @@ def _collinear(design: Design, solution: LeastSquares) -> RankDeficientError:
         remedy += ", or pass intercept=False"
     argument = design.rows.fields[design.field].argument if design.field else "X"
     return RankDeficientError(
-        f"{argument} has collinear columns: {named(design.names, lost)}. {remedy}."
+        f"{argument} has collinear columns{solution.caveat}: {named(design.names, lost)}. {remedy}."
     )

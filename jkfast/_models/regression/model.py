@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Self
 
+import numpy as np
 from scipy.linalg import solve_triangular
 
 from jkfast._checks import check_flag
+from jkfast._kernels.effects import lone_rows
 from jkfast._models.equations import EquationModel, point
 from jkfast._models.regression.absorbed.effects import MOST_MINOR, Effects
-from jkfast._models.regression.absorbed.factors import Absorbed, with_factors
+from jkfast._models.regression.absorbed.factors import FIELD, Absorbed, with_factors
 from jkfast._models.regression.absorbed.fit import AbsorbedFit
 from jkfast._models.regression.design import Design, column_names
 from jkfast._models.regression.fit import RegressionFit
@@ -22,7 +24,7 @@ from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.sources.choice import rows_of
 from jkfast._rows.table import Table, all_rows
-from jkfast._types import Data, FloatArray, NanPolicy
+from jkfast._types import BoolArray, Data, FloatArray, NanPolicy
 from jkfast._units.units import Units
 
 
@@ -62,6 +64,12 @@ class Regression(EquationModel):
         if self._factors and self._factors.minor > MOST_MINOR:
             for way in units():
                 Effects(self._factors, all_rows(self._rows)).check_size(way)
+
+    def _idle_rows(self, counts: FloatArray | None) -> BoolArray | None:
+        if self._factors is None:
+            return None
+        present = None if counts is None else (counts != 0).view(np.uint8)
+        return lone_rows(self._rows.fields[FIELD].arrays[0], present, sum(self._factors.sizes))
 
     def _absorbed(self, title: str, loss: Loss, run: Runner, at: Data | None) -> AbsorbedFit:
         assert self._factors is not None

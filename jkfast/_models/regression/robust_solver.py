@@ -134,6 +134,7 @@ class _Search:
 class RobustRegression(Regression):
     _loss: RobustLoss
     _scale: Scale
+    _scale_was_estimated = False  # by another package, which then gave it as a number
 
     def _fit(self, run: Runner, at: Data | None = None) -> RegressionFit:
         title = f"{type(self).__name__} with {self._loss}"
@@ -163,9 +164,10 @@ class RobustRegression(Regression):
             # Λ is infinite, so the design's own coordinates serve for the refits.
             plain = Point(solver.stepped(point), np.eye(design.p), np.zeros(design.p))
             return replace(solver.fit(title, loss, plain), tied=True)
-        return (
-            solver.fit(title, loss, point) if origin is None else solver.expand(title, loss, origin)
-        )
+        if origin is not None:
+            return solver.expand(title, loss, origin)
+        holds_scale = fixed is None or self._scale_was_estimated
+        return replace(solver.fit(title, loss, point), holds_scale=holds_scale)
 
 
 def _warn_if_stuck(solver: RegressionSolver, loss: Loss, coefficients: FloatArray) -> None:

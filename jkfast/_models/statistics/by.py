@@ -7,7 +7,7 @@ import numpy as np
 
 from jkfast._kernels import grouping
 from jkfast._rows.columns import Column
-from jkfast._rows.field import Field, library, pandas_index
+from jkfast._rows.field import Field, is_arrow_table, library, pandas_index
 from jkfast._types import AnyArray, Data
 from jkfast._units.census import Categories, Vocabulary, joined
 from jkfast._units.labels import Labels, as_column, encode
@@ -28,6 +28,7 @@ class By:
         if any(isinstance(part, str) for part in parts):
             raise TypeError(f"by={by!r} names a column. Pass the column itself.")
         titles = tuple(n if isinstance(n := getattr(p, "name", 0), str) else None for p in parts)
+        titles = tuple(by.column_names) if is_arrow_table(by) else titles
         if any(library(part) == "dask" for part in parts):
             if library(by) != "dask":
                 raise TypeError("With Dask, pass several columns for by as one frame.")

@@ -1,21 +1,21 @@
 """Any function of the data."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from jkfast._checks import check_flag
-from jkfast._errors import named
+from jkfast._checks import check_choice, check_flag
+from jkfast._errors import named, refuse_or_warn
 from jkfast._models.protocol import Model
 from jkfast._models.statistics.function_fit import StatisticFit, as_vector
 from jkfast._models.statistics.sample_fit import count_at_least
 from jkfast._rows.columns import data_fields
-from jkfast._rows.field import pandas_index
+from jkfast._rows.field import Gaps, pandas_index
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
 from jkfast._rows.user_data import check_callable
-from jkfast._types import Data, NanPolicy
+from jkfast._types import Data, FunctionNanPolicy
 
 
 class Statistic(Model):
@@ -31,8 +31,11 @@ class Statistic(Model):
     weighted : bool, default False
         Call ``fn(*data, weights=w)``. That is needed for `weights`, and for strata to be weighted
         up as in a survey.
-    weights, freq_weights, nan_policy
+    weights, freq_weights
         As in `OLS`. Frequencies multiply w if `weighted`, and repeat the rows otherwise.
+    nan_policy : {"raise", "omit", "propagate"}, default "raise"
+        "omit" leaves out a row with a missing value in any column, even one that `fn` never
+        reads. With "propagate", `fn` gets the rows as they are.
 
     Examples
     --------
@@ -52,14 +55,18 @@ class Statistic(Model):
         weighted: bool = False,
         weights: Data | None = None,
         freq_weights: Data | None = None,
-        nan_policy: NanPolicy = "raise",
+        nan_policy: FunctionNanPolicy = "raise",
     ) -> None:
         check_callable(fn=fn)
         self._fn, self._weighted = fn, check_flag("weighted", weighted)
         if weights is not None and not weighted:
             raise ValueError("weights needs weighted=True, and an fn with the keyword weights.")
         fields = data_fields(data[0] if len(data) == 1 and not isinstance(data[0], tuple) else data)
-        self._rows, self._parts = Table.of(fields, weights, freq_weights, nan_policy), tuple(fields)
+        check_choice("nan_policy", nan_policy, get_args(FunctionNanPolicy))
+        for field in fields.values():
+            field.gaps = Gaps("propagate", nan_policy == "propagate")
+        policy = "raise" if nan_policy == "propagate" else nan_policy
+        self._rows, self._parts = Table.of(fields, weights, freq_weights, policy), tuple(fields)
 
     def _fit(self, run: Runner) -> StatisticFit:
         n_obs, label = count_at_least(self._rows, 2, run), getattr(self._fn, "__name__", "")
@@ -81,8 +88,10 @@ class Statistic(Model):
         if given is not None and len(given) == size:
             fit.names = tuple(map(str, given))
         if (undefined := ~np.isfinite(fit.estimate)).any():
-            raise ValueError(
-                f"fn returned NaN or an infinity for {named(fit.names, undefined)} "
-                "on all the data. Check the function."
+            problem = (
+                f"fn returned NaN or an infinity for {named(fit.names, undefined)} on all the data."
             )
+            refuse_or_warn(undefined, problem, "Check the function.")
+            fit.undefined = undefined
+            fit.estimate = fit.defined(fit.estimate)
         return fit

@@ -62,7 +62,7 @@ class StatisticFit(SampleFit):
         return self.fn(*map(chunk.take, self.parts), weights=weights)
 
     def value(self, copies: FloatArray, factors: FloatArray | None = None) -> FloatArray:
-        return as_vector(self.result(copies, factors), len(self.names), self.labels)
+        return self.defined(as_vector(self.result(copies, factors), len(self.names), self.labels))
 
     def keeps_its_total_weight(self, has_fpc: bool) -> bool:
         return self.weighted and (has_fpc or "weights" in self.rows.fields)

@@ -9,6 +9,7 @@ from jkfast._kernels import sums
 from jkfast._kernels.moment_changes import Kind, Moments
 from jkfast._kernels.panel import Panel
 from jkfast._kernels.terms import Terms
+from jkfast._models.domains import Domains, Holdings, whole_domain
 from jkfast._models.information import Information
 from jkfast._models.leave_out import FirstPass, LeaveOut
 from jkfast._models.regression.design import Design
@@ -112,6 +113,16 @@ class MomentFit(SumsFit):
 
     def information(self) -> Information | None:
         return information_on_means(self, self.totals.weight) if self.kind == Kind.MEAN else None
+
+    def domains(self) -> Domains | None:
+        def holdings(chunk: Chunk) -> Holdings:
+            rows = whole_domain(chunk)
+            return rows._replace(
+                amounts=rows.amounts * np.where(rows.present, chunk.matrix("X"), 0)
+            )
+
+        total = np.array([[self.totals.weight * self.totals.means[0]]])
+        return Domains(holdings, total, 1) if self.kind == Kind.RATIO else None
 
     def recompute(self, factors: Factors, run: Runner) -> Refit:
         design = replace(self.totals.design, rows=Reweighted(self.rows, factors))

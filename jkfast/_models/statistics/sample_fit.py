@@ -78,7 +78,7 @@ class SampleFit(Fit):
         )
         with np.errstate(invalid="ignore"):
             found = np.concatenate(run.fold(lambda numbers: [values(numbers)], groups))
-            return starts.checked(found - self.estimate)
+            return starts.checked(self.defined(found) - self.estimate)
 
     def without(self, units: Units) -> Callable[[IntArray], FloatArray]:
         """A function giving the statistic without each of some units."""

@@ -52,10 +52,15 @@ def examine(fit: SampleFit, units: Units, found: Deviations) -> None:
     if small and not suspect.all():
         suspect |= probe.rough(each)
     if any(suspect):
+        remedy = f"such as delete={min(round(count**0.75), count - 1)}"
+        if units.strata:
+            remedy += " without strata and fpc, which as a rule overstates the standard error"
+        elif units.uneven:
+            remedy += " without weight_by_size"
         warn(
             f"{named(fit.names, suspect)} behaves like a quantile: it moves in jumps when a "
             f"{units.noun} leaves, and this standard error is not consistent. Leave out more than "
-            f"√n {noun}s at a time, such as delete={min(round(count**0.75), count - 1)}."
+            f"√n {noun}s at a time, {remedy}."
         )
 
 

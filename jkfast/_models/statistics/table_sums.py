@@ -13,7 +13,7 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Reweighted, Rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers.outcome import Refit
-from jkfast._types import AnyArray, BoolArray, FloatArray, IntArray
+from jkfast._types import AnyArray, BoolArray, FloatArray, IntArray, Source
 from jkfast._units.changes import Summand
 from jkfast._units.units import Factors
 
@@ -32,15 +32,34 @@ class Grouping:
     theta: FloatArray | None = None
 
     def cells(self, chunk: Chunk) -> Cells:
-        y, x = chunk.sources("X"), []
-        if self.kind == Kind.RATIO:
-            y, x = chunk.sources("y"), y
-            if chunk.table.fields["X"].width == 1:
-                x = [(np.broadcast_to(x[0][0], (len(x[0][0]), self.columns)), x[0][1])]
+        y, x = self._sources(chunk)
         weighted = chunk.table.weighted or chunk.copies is not None
         counts, weights = (chunk.counts(), chunk.totals()) if weighted else (None, None)
         labels = chunk.source("by"), self.places
         return Cells(self.kind, chunk.size, self.groups, y, x, *labels, counts, weights, self.theta)
+
+    def _sources(self, chunk: Chunk) -> tuple[list[Source], list[Source]]:
+        """The numerators, and a denominator for each if they are ratios."""
+        if chunk.table.fields["X"].keeps_gaps:
+            above, below, known = self.entries(chunk)
+            above[~known] = 0
+            paired: list[Source] = [(np.where(known, below, 0), None)]
+            return [(above, None)], paired if self.kind == Kind.RATIO else []
+        if self.kind != Kind.RATIO:
+            return chunk.sources("X"), []
+        x = chunk.sources("X")
+        if chunk.table.fields["X"].width == 1:
+            x = [(np.broadcast_to(x[0][0], (len(x[0][0]), self.columns)), x[0][1])]
+        return chunk.sources("y"), x
+
+    @staticmethod
+    def entries(chunk: Chunk) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """Copies of the numerators and denominators, and where neither is missing."""
+        if "y" in chunk.table.fields:
+            above, below = chunk.matrix("y"), chunk.matrix("X")
+        else:
+            above, below = chunk.matrix("X"), np.ones((chunk.size, 1))
+        return above, below, ~(np.isnan(above) | np.isnan(below))
 
     def each_row(self, chunk: Chunk) -> tuple[FloatArray, AnyArray]:
         return self.cells(chunk).each_row()
@@ -85,6 +104,8 @@ class TableSums(SumsFit):
     grouping: Grouping
     totals: FloatArray
 
+    is_separable = True
+
     @property
     def width(self) -> int:
         return self.grouping.width(self.rows)
@@ -122,4 +143,4 @@ class TableSums(SumsFit):
 
     def recompute(self, factors: Factors, run: Runner) -> Refit:
         totals = self.grouping.totals(Reweighted(self.rows, factors), run, check=False)
-        return Refit.checked(self.grouping.value(totals) - self.estimate)
+        return Refit.checked(self.defined(self.grouping.value(totals)) - self.estimate)

@@ -1,7 +1,8 @@
 """Means, totals and ratios of any number of columns, for the whole sample or by group."""
 
-from typing import ClassVar
+from typing import ClassVar, get_args
 
+from jkfast._checks import check_choice
 from jkfast._kernels import cells
 from jkfast._kernels.moment_changes import Kind
 from jkfast._models.names import TableNames
@@ -10,10 +11,10 @@ from jkfast._models.statistics.by import By
 from jkfast._models.statistics.moments import MomentModel
 from jkfast._models.statistics.table_fit import TableFit
 from jkfast._rows.columns import Column
-from jkfast._rows.field import library
+from jkfast._rows.field import Gaps, library
 from jkfast._rows.runner import Runner
 from jkfast._rows.sources.choice import rows_of
-from jkfast._types import Data, NanPolicy
+from jkfast._types import Data, TableNanPolicy
 from jkfast._units.weighing import NARROW
 
 
@@ -23,15 +24,22 @@ class _TableModel(MomentModel):
     _names: TableNames
 
     def _read(
-        self, columns: dict[str, Column], by: Data | None, policy: NanPolicy, **weights: Data | None
+        self,
+        columns: dict[str, Column],
+        by: Data | None,
+        policy: TableNanPolicy,
+        **weights: Data | None,
     ) -> None:
+        check_choice("nan_policy", policy, get_args(TableNanPolicy))
+        gaps = Gaps("by-column", policy == "by-column")
+        columns = {name: column._replace(gaps=gaps) for name, column in columns.items()}
         key, first = next(iter(columns.items()))
         groups = None
         if by is not None:
             is_sized = hasattr(first.value, "__len__") and library(first.value) != "dask"
             groups = By.of(by, len(first.value) if is_sized else None)
             columns["by"] = groups.column
-        self._rows = rows_of(columns, policy, **weights)
+        self._rows = rows_of(columns, "omit" if policy == "by-column" else policy, **weights)
         field = self._rows.fields[key]
         if not field.width:
             raise ValueError(f"{field.argument} has no columns. Pass at least one.")
@@ -43,7 +51,8 @@ class _TableModel(MomentModel):
             self._rows.groups = len(groups.labels)
 
     def _fit(self, run: Runner) -> Fit:
-        if self._names.groups is None and self._names.width <= self._most_plain:
+        is_plain = self._names.groups is None and not self._rows.fields["X"].keeps_gaps
+        if is_plain and self._names.width <= self._most_plain:
             return super()._fit(run)
         return TableFit.of(self._entries, type(self).__name__, self._rows, self._names, run)
 
@@ -57,8 +66,11 @@ class Mean(_TableModel):
     by : array_like or frame, shape (n,) or (n, k), optional
         A label for each row, or several. There is then an estimate for each label and column,
         under the design of the whole sample. The labels are sorted, and vary slowest.
-    weights, freq_weights, nan_policy
+    weights, freq_weights
         As in `OLS`.
+    nan_policy : {"raise", "omit", "by-column"}, default "raise"
+        "omit" leaves out a row that has any missing value. With "by-column", such a value takes
+        its row out of that column only.
 
     Examples
     --------
@@ -80,7 +92,7 @@ class Mean(_TableModel):
         by: Data | None = None,
         weights: Data | None = None,
         freq_weights: Data | None = None,
-        nan_policy: NanPolicy = "raise",
+        nan_policy: TableNanPolicy = "raise",
     ) -> None:
         columns = {"X": Column("x", x, matrix=True)}
         self._read(columns, by, nan_policy, weights=weights, freq_weights=freq_weights)
@@ -95,10 +107,8 @@ class Total(_TableModel):
     Parameters
     ----------
     x : array_like or frame, shape (n,) or (n, p)
-    by
+    by, weights, freq_weights, nan_policy
         As in `Mean`.
-    weights, freq_weights, nan_policy
-        As in `OLS`.
 
     Examples
     --------
@@ -118,7 +128,7 @@ class Total(_TableModel):
         by: Data | None = None,
         weights: Data | None = None,
         freq_weights: Data | None = None,
-        nan_policy: NanPolicy = "raise",
+        nan_policy: TableNanPolicy = "raise",
     ) -> None:
         columns = {"X": Column("x", x, matrix=True)}
         self._read(columns, by, nan_policy, weights=weights, freq_weights=freq_weights)
@@ -131,10 +141,8 @@ class Ratio(_TableModel):
     ----------
     y, x : array_like or frame, shape (n,) or (n, k)
         The numerators and the denominators, paired by position. One denominator may serve all.
-    by
+    by, weights, freq_weights, nan_policy
         As in `Mean`.
-    weights, freq_weights, nan_policy
-        As in `OLS`.
 
     Examples
     --------
@@ -155,7 +163,7 @@ class Ratio(_TableModel):
         by: Data | None = None,
         weights: Data | None = None,
         freq_weights: Data | None = None,
-        nan_policy: NanPolicy = "raise",
+        nan_policy: TableNanPolicy = "raise",
     ) -> None:
         columns = {"y": Column("y", y, matrix=True), "X": Column("x", x, matrix=True)}
         self._read(columns, by, nan_policy, weights=weights, freq_weights=freq_weights)

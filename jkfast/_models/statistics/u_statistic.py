@@ -9,6 +9,7 @@ import numpy as np
 from jkfast._models.protocol import Model
 from jkfast._models.statistics.groupwise import GroupwiseFit, RunDeviations
 from jkfast._models.statistics.sample_fit import Sample, count_at_least
+from jkfast._rows.blocks import mixes_rows, root_mean_square
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import library
 from jkfast._rows.matrices import sum_runs
@@ -131,6 +132,23 @@ class _UFit(GroupwiseFit):
         return leave_out
 
 
+def _check_pairs_stand_alone(pairs: _Pairs, chunk: Chunk) -> None:
+    x, rows = chunk.take("x"), np.arange(chunk.size)
+    partners = (rows + np.random.default_rng(0).integers(1, max(chunk.size, 2), chunk.size)) % len(
+        x
+    )
+    if mixes_rows(
+        lambda some: pairs.at(chunk, x, some, partners[some]),
+        chunk.size,
+        lambda values: 1e-5 * root_mean_square(values),
+    ):
+        raise ValueError(
+            "kernel does not treat each pair alone: a pair's value changes with the other pairs "
+            "of its block, as it does with a mean or a len(). Compute such quantities beforehand, "
+            "or write the whole statistic as a jk.Statistic."
+        )
+
+
 class UStatistic(Model):
     """The mean of a kernel over all pairs of distinct observations.
 
@@ -178,6 +196,7 @@ class UStatistic(Model):
     def _fit(self, run: Runner) -> _UFit:
         n_obs, table = count_at_least(self._rows, 3, run), all_rows(self._rows)
         sample = Sample.of(table)
+        _check_pairs_stand_alone(_Pairs(self._kernel), sample.chunk)
         first, second = np.array([0]), np.array([min(1, sample.chunk.size - 1)])
         level = _Pairs(self._kernel).at(sample.chunk, sample.chunk.take("x"), first, second)[0]
         pairs, shares = _Pairs(self._kernel, float(level)), np.zeros((table.size, 2))

@@ -23,7 +23,8 @@ def split_effects(formula: str) -> tuple[str, dict[str, list[str]]]:
     if len(rest) > 1 or "~" in rest[0] or "~" not in main:
         raise ValueError(
             f"formula {formula!r} must have one |, with the effects after it, as in "
-            "'y ~ x | firm + year'. For instruments, write an MEstimator."
+            "'y ~ x | firm + year'. For instruments, write an MEstimator that stacks both "
+            "stages' equations, as delicatessen's ee_2sls does."
         )
     effects = {term: [_unwrapped(part) for part in split_outside(term, "^:")] for term in terms}
     for term, parts in effects.items():

@@ -24,7 +24,8 @@ from jkfast._rows.field import (
     vector_field,
 )
 from jkfast._rows.formula.effects import split_effects
-from jkfast._rows.origin import Origin, by_name, no_such_column
+from jkfast._rows.origin import Origin, by_name, index_level, index_levels, no_such_column
+from jkfast._rows.precision import uses_every_digit
 from jkfast._types import BoolArray, Data, NanPolicy
 
 
@@ -51,8 +52,9 @@ def evaluate(
     omits(nan_policy)
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x', not {type(formula).__name__}.")
-    if not (is_frame(frame) and hasattr(frame, "shape")):
-        raise TypeError(f"frame must be a pandas or polars DataFrame, not {type(frame).__name__}.")
+    _check_frame(frame)
+    origin = Origin(len(frame), np.arange(len(frame)), frame)
+    frame = _with_index_levels(frame, formula, context)
     keys = {SHIELD * name.isdigit() + name: key for name, key in by_name(frame).items()}
     taken = [value for value in extras.values() if isinstance(value, str)]
     main, effects = split_effects(formula)
@@ -60,7 +62,6 @@ def evaluate(
     text = re.sub(r"`(\d+)`", rf"`{SHIELD}\1`", main)
     parsed = _parse(formula, text, [name for name in keys if name.lstrip(SHIELD) not in taken])
     index = frame.index if library(frame) == "pandas" else pandas.RangeIndex(len(frame))
-    origin = Origin(len(frame), np.arange(len(frame)), frame)
     given = {
         name: origin.column(name, value) for name, value in extras.items() if value is not None
     }
@@ -104,8 +105,11 @@ def evaluate(
     if has_intercept:
         del right["Intercept"]
     options = {name: origin.select(value) for name, value in given.items()}
+    X, made = side_by_side("X", right, index[rows]), [name for name in right if name not in keys]
+    narrow = _narrow_columns(frame, " ".join(made))
+    X.derived = tuple(name in made and any(_mentions(name, n) for n in narrow) for name in right)
     return Columns(
-        X=side_by_side("X", right, index[rows]),
+        X=X,
         y=side_by_side("y", left, index[rows]),
         extras=options | {"intercept": has_intercept and not effects},
         origin=origin,
@@ -114,6 +118,27 @@ def evaluate(
             for term, parts in effects.items()
         },
     )
+
+
+def _check_frame(frame: Data) -> None:
+    if is_frame(frame) and hasattr(frame, "shape"):
+        return
+    package, remedy = type(frame).__module__.partition(".")[0], "Pass pandas.DataFrame(frame)."
+    for method in ("to_pandas", "collect", "compute"):
+        if hasattr(type(frame), method):
+            remedy = f"Call .{method}() on it first."
+    kind = type(frame).__name__ + f" of {package}" * (package != "builtins")
+    raise TypeError(f"frame must be a pandas or polars DataFrame, not a {kind}. {remedy}")
+
+
+def _with_index_levels(frame: Data, formula: str, context: Any) -> Data:
+    """A frame that has as columns the levels of its index that the formula names."""
+    levels = {
+        name: index_level(frame, name)
+        for name in index_levels(frame)
+        if _mentions(formula, name) and name not in by_name(frame) and name not in context
+    }
+    return frame.assign(**levels) if levels else frame
 
 
 def _plain_columns(parsed: Any, values: Mapping[str, Any]) -> list[dict[str, Any]] | None:
@@ -159,8 +184,8 @@ def _labels(formula: str, name: str, frame: Data, index: Any, context: Any) -> A
 
     keys = by_name(frame)
     if name in keys:
-        return to_pandas(frame[keys[name]], index)
-    columns = {own: to_pandas(frame[key], index) for own, key in keys.items() if own in name}
+        return to_pandas(frame[keys[name]], index, True)
+    columns = {own: to_pandas(frame[key], index, True) for own, key in keys.items() if own in name}
     rows = Evaluator(
         index, library(frame) == "pandas", ChainMap(columns, context, {"np": np, "I": lambda x: x})
     )
@@ -214,7 +239,8 @@ def _factors(
         if any(name.lstrip(SHIELD) in factor.expr for factor in wanted):
             if is_frame(frame[key]):
                 raise ValueError(f"frame has several columns named {key!r}. Rename all but one.")
-            columns[name] = columns[name.lstrip(SHIELD)] = to_pandas(frame[key], index)
+            as_labels = any(f.expr.startswith(f"C({quoted(name)}") for f in wanted)
+            columns[name] = columns[name.lstrip(SHIELD)] = to_pandas(frame[key], index, as_labels)
     names = ChainMap(columns, context, {"Q": lambda name: columns[str(name)]}, TRANSFORMS)
     rows, factors = Evaluator(index, library(frame) == "pandas", names), {}
     for factor in wanted:
@@ -240,6 +266,13 @@ def _factors(
     return factors
 
 
+def _narrow_columns(frame: Data, text: str) -> list[str]:
+    """The columns in a formula whose values have been rounded to float32."""
+    used = {name: frame[key] for name, key in by_name(frame).items() if _mentions(text, name)}
+    narrow = {n: c for n, c in used.items() if str(getattr(c, "dtype", "")).lower() == "float32"}
+    return [name for name, c in narrow.items() if uses_every_digit(from_series(name, c))]
+
+
 def _mentions(expression: str, name: str) -> bool:
     return re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", expression) is not None
 
@@ -259,7 +292,9 @@ def _missing_value(factor: str, row: int, frame: Data) -> ValueError:
 def _several_responses(formula: str, count: int) -> ValueError:
     return ValueError(
         f"The response of {formula!r} makes {count:,} columns, but must be one. "
-        "For two categories, compare with one, as in I(answer == 'yes')."
+        "For two categories, compare with one, as in I(answer == 'yes'). For counts of successes "
+        "and failures, write I(yes / (yes + no)) and pass yes + no as weights. For several "
+        "responses, fit a model for each."
     )
 
 

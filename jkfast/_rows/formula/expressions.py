@@ -25,7 +25,7 @@ from jkfast._rows.formula.missing import (
     with_gaps_of,
 )
 from jkfast._rows.formula.rewriting import OPERATORS, Rewriter
-from jkfast._rows.formula.series import is_logical, is_whole, to_pandas, widened
+from jkfast._rows.formula.series import is_hash, is_logical, is_whole, to_pandas, widened
 from jkfast._types import BoolArray
 
 # Functions and methods are recognised by name, and operators by their names in `operator`.
@@ -41,6 +41,8 @@ _LOGICAL: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["logical_not", "invert"], operator.invert),
 }
 _GROWING = {"mul", "multiply", "pow", "power", "square"}
+# These pick digits out of a hash, which widening it to a float would lose.
+_OF_DIGITS = {"mod", "remainder", "floordiv", "floor_divide", "and_", "bitwise_and"}
 _OF_VALUES = {"lag", "mean", "sum", "std", "var", "cumsum", "nanmean", "nansum", "roll"}
 _AWARE_OF_MISSING = {"I", "C", "isna", "isnull", "notna", "notnull", "fillna"}
 _BACKTICKS = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
@@ -173,6 +175,8 @@ class Evaluator:
         if function is np.where or function is np.select:
             return self._choose(function, arguments, keywords)
 
+        if name in _OF_DIGITS and is_hash(arguments[0]) and type(arguments[-1]) is int:
+            return function(*arguments, **keywords)
         arguments = [widened(x, arithmetic and name not in _LOGICAL) for x in arguments]
         # A function that takes a condition gets plain booleans, and its result gets the gaps.
         own = receiver and name != "astype"

@@ -9,6 +9,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import C
 from formulaic.utils.cast import as_columns
 
+from jkfast._rows.damaged_labels import warn_of_damaged_labels
 from jkfast._rows.field import from_series, numeric, with_mask
 from jkfast._rows.formula.expressions import Evaluator
 from jkfast._types import BoolArray, FloatArray, IntArray
@@ -43,6 +44,7 @@ class Numbers:
 
 @dataclass(eq=False)
 class Levels:
+    name: str
     labels: Any
     metadata: Any
     is_safe = False
@@ -54,6 +56,7 @@ class Levels:
         """As `Numbers.select`. A level that none of those rows has gets no dummy."""
         labels = self.labels.iloc[rows].reset_index(drop=True).astype("category")
         labels = labels.cat.remove_unused_categories()
+        warn_of_damaged_labels(self.name, np.asarray(labels.cat.categories))
         metadata = self.metadata or C(labels).__formulaic_metadata__
 
         def encoder(*arguments: Any, **keywords: Any) -> Any:
@@ -73,7 +76,7 @@ def _shielded(level: Any) -> Any:
 def as_factor(name: str, value: Any, rows: Evaluator) -> Numbers | Levels:
     metadata = getattr(value, "__formulaic_metadata__", None)
     if metadata and metadata.kind.value == "categorical":
-        return Levels(_series(name, value.__wrapped__, rows), metadata)
+        return Levels(name, _series(name, value.__wrapped__, rows), metadata)
     value = as_columns(rows.aligned(value))
     value = value.__wrapped__ if isinstance(value, FactorValues) else value
     if isinstance(value, dict):
@@ -85,7 +88,7 @@ def as_factor(name: str, value: Any, rows: Evaluator) -> Numbers | Levels:
     if isinstance(value, np.ndarray) and value.dtype == object:
         series = series.infer_objects() if series.map(type).eq(str).any() else series.astype(float)
     if series.dtype.kind in "OSU":
-        return Levels(series, None)
+        return Levels(name, series, None)
     return Numbers({None: _floats(name, series)}, None)
 
 

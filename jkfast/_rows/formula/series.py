@@ -7,22 +7,30 @@ import numpy as np
 import pandas
 
 from jkfast._errors import show
-from jkfast._rows.field import is_wide_integer, library, reads_as_number, with_mask
-from jkfast._types import Data
+from jkfast._rows.field import is_missing, is_wide_integer, library, reads_as_number, with_mask
+from jkfast._types import Data, FloatArray
 
 # A number as other conventions write it: 1.234,5 or 1,234.5 or 12 % or $3.
 _WRITTEN_NUMBER = re.compile(r"[-+−$€£\s]*\d[\d.,'\s]*%?")
 
 
-def to_pandas(series: Data, index: Any) -> Any:
-    """Both libraries go the same way, so that booleans and categories are coded alike."""
+def to_pandas(series: Data, index: Any, as_labels: bool = False) -> Any:
+    """Both libraries go the same way, so that booleans and categories are coded alike.
+
+    `as_labels` says that distinct values must stay distinct, even if no array type holds them.
+    """
     if library(series) == "pandas":
         arrow = getattr(series.dtype, "pyarrow_dtype", None)
         if hasattr(arrow, "index_type"):
             coded = np.ma.asarray(with_mask(series.array.__arrow_array__()))
-            levels = pandas.Series(coded.data, index).mask(np.ma.getmaskarray(coded))
-            return levels.astype("category")
-        return series.astype("float64") if str(arrow).startswith("decimal") else series
+            levels = pandas.Series(coded.data, index).astype("category")
+            return levels.mask(np.ma.getmaskarray(coded))
+        if not (str(arrow).startswith("decimal") or _holds_decimals(series)):
+            return series
+        floats = series.to_numpy(np.float64, na_value=np.nan)
+        return pandas.Series(
+            _keeping_ids(floats, series, as_labels), series.index, name=series.name
+        )
     import polars
 
     if series.dtype == polars.Struct:
@@ -32,13 +40,36 @@ def to_pandas(series: Data, index: Any) -> Any:
         values = pandas.Categorical(series.to_numpy(), series.dtype.categories.to_list())
     elif series.dtype == polars.Boolean and series.null_count():
         values = pandas.array(series.to_numpy(), dtype="boolean")
-    elif is_wide_integer(series):
-        narrow = series.cast(polars.Int64, strict=False)
-        fits = narrow.null_count() == series.null_count()
-        values = (narrow if fits else series.cast(polars.Float64)).to_numpy()
+    elif is_wide_integer(series) and not series.cast(polars.Int64, strict=False).null_count():
+        values = series.cast(polars.Int64).to_numpy()
+    elif (
+        series.dtype.is_decimal()
+        or is_wide_integer(series)
+        or (series.dtype.is_integer() and series.null_count())
+    ):
+        values = _keeping_ids(series.cast(polars.Float64).to_numpy(), series, as_labels)
     else:
-        values = (series.cast(polars.Float64) if series.dtype.is_decimal() else series).to_numpy()
+        values = series.to_numpy()
     return pandas.Series(values, index, copy=False)
+
+
+def _holds_decimals(series: Any) -> bool:
+    return bool(series.dtype == object and pandas.api.types.infer_dtype(series) == "decimal")
+
+
+def _keeping_ids(floats: FloatArray, series: Data, as_labels: bool) -> Any:
+    """A column's values as these floats, unless those would lose the last digits of an id."""
+    is_large = bool((abs(floats) >= 2**53).any())
+    if not (is_large or (as_labels and (floats % 1 > 0).any())):
+        return floats
+    values = [None if is_missing(value) else value for value in series.to_list()]
+    known = {value for value in values if value is not None}
+    if is_large and all(value == int(value) for value in known if abs(value) < np.inf):
+        for dtype, low, high in (("Int64", -(2**63), 2**63), ("UInt64", 0, 2**64)):
+            if low <= min(known) and max(known) < high:
+                return pandas.array([v if v is None else int(v) for v in values], dtype)
+    merges = as_labels and len(known) > len(np.unique(floats[~np.isnan(floats)]))
+    return np.array(values, dtype=object) if merges else floats
 
 
 def _kind(value: Any) -> str:
@@ -55,17 +86,21 @@ def is_whole(value: Any) -> bool:
     return _kind(value) in "iu"
 
 
+def is_hash(value: Any) -> bool:
+    """Whether these are integers too large for a signed type."""
+    return _kind(value) == "u" and value.dtype.itemsize == 8 and bool((value >= 2**63).any())
+
+
 def widened(value: Any, booleans: bool) -> Any:
     """Numbers in 64 bits with a sign; and if asked, booleans as such numbers too."""
     kind = _kind(value)
     if kind not in ("biuf" if booleans else "iuf") or not hasattr(value, "astype"):
         return value
     if isinstance(value.dtype, np.dtype):
-        huge = kind == "u" and value.dtype.itemsize == 8 and bool((value >= 2**63).any())
-        wide = np.dtype(np.float64 if kind == "f" or huge else np.int64)
+        wide = np.dtype(np.float64 if kind == "f" or is_hash(value) else np.int64)
         return value if value.dtype == wide else value.astype(wide)
     # NumPy's functions understand NaN better than NA, but whole numbers must stay whole.
-    if kind in "bf" or (kind == "u" and value.notna().any() and int(value.max()) >= 2**63):
+    if kind in "bf" or is_hash(value):
         return value.astype("Float64").astype(np.float64)
     return value.astype("Int64" if value.isna().any() else np.int64)
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from jkfast._errors import listing
+from jkfast._errors import listing, warn
 from jkfast._rows.chunk import Chunk, whole
 from jkfast._rows.columns import OPTIONAL, Column, optional_columns, read_fields
 from jkfast._rows.origin import no_such_column
@@ -36,6 +36,20 @@ _CHANGED = (
     "{} changed between passes. source() must give the same rows in the same order each time: "
     "seed any generator inside it, and do not write to the files meanwhile."
 )
+
+# What to do about a key that is named like an argument, by its name in the singular.
+_LIKE_ARGUMENTS = {
+    "absorb": "Chunks take no absorbed effects: put the rows in memory, or give X their dummies.",
+    "cluster": "To use it, pass clusters={!r} to jackknife; otherwise leave it out.",
+    "strata": "To use it, pass strata={!r} to jackknife; otherwise leave it out.",
+    "fpc": "To use it, pass fpc={!r} to jackknife; otherwise leave it out.",
+    "replicate_weight": "Give each column a key, and list those in ReplicateWeights.",
+    "intercept": "Pass intercept=True to from_chunks.",
+    "offset": "Name it 'offset'.",
+    "exposure": "Yield its logarithm as 'offset'.",
+    "freq_weight": "Name it 'freq_weights'.",
+    **dict.fromkeys(["weight", "sample_weight", "var_weight"], "Name it 'weights'."),
+}
 
 
 @dataclass(eq=False)
@@ -93,9 +107,15 @@ class Stream(Pieces):
                 )
             if name not in self.keys:
                 raise no_such_column(argument, name, self.keys)
+        self._warn_of_unused({*self.columns, *extras.values()})
         fresh = copy.copy(self)
         fresh.extras, fresh.seen, fresh.size, fresh.spread = extras, None, None, None
         return fresh
+
+    def _warn_of_unused(self, used: set[str]) -> None:
+        for key in sorted(set(self.keys) - used):
+            if remedy := _LIKE_ARGUMENTS.get(key.lower().removesuffix("s")):
+                warn(f"The chunks have the key {key!r}, but nothing reads it. {remedy.format(key)}")
 
     def sample(self, count: int) -> Chunk:
         return (self.spread or self.head).sample(count)

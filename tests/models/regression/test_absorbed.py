@@ -77,7 +77,8 @@ def test_least_squares(instruction_set, seed, names, way, weighted):
     options = {"rows": {}, "blocks": {"blocks": 8}}.get(way, {"clusters": g})
     result = jk.jackknife(jk.OLS(X, y, absorb=factors, weights=w if weighted else None), **options)
     fit = slopes(X, y, dummies(*factors))
-    oracle.assert_matches(result, fit(w), oracle.leave_out(lambda f: fit(w * f), g), 1e-8)
+    counted = np.isin(np.unique(g), g[~oracle.singletons(*factors)]) | (way in ("rows", "blocks"))
+    oracle.assert_matches(result, fit(w), oracle.leave_out(lambda f: fit(w * f), g)[counted], 1e-8)
     hats = np.sum(
         np.linalg.svd(np.sqrt(w)[:, None] * np.hstack([X, dummies(*factors)]), False)[0][
             :, : np.linalg.matrix_rank(np.hstack([X, dummies(*factors)]))
@@ -86,7 +87,9 @@ def test_least_squares(instruction_set, seed, names, way, weighted):
         axis=1,
     )
     assert_allclose(
-        result.leverage(), np.bincount(np.unique(g, return_inverse=True)[1], hats), atol=1e-9
+        result.leverage(),
+        np.bincount(np.unique(g, return_inverse=True)[1], hats)[counted],
+        atol=1e-9,
     )
 
 

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import dask.array as da
 import dask.dataframe as dd
@@ -94,7 +95,9 @@ def test_frequencies_and_other_ways_equal_a_weighted_function(rng, kind, options
     ours, twin = (jk.jackknife(model, **options) for model in (ours, twin))
     oracle.assert_same(ours, twin)
     oracle.assert_same(*(r.transform(lambda m: m[2] - m[0] ** 2) for r in (ours, twin)), 1e-8)
-    assert_allclose(*(r.wald_test([1, 0, -1, 0]) for r in (ours, twin)))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This χ² test rests on")
+        assert_allclose(*(r.wald_test([1, 0, -1, 0]) for r in (ours, twin)))
     if not options:
         bounds = (r.confidence_interval(kind="second-order") for r in (ours, twin))
         assert_allclose(*bounds, atol=1e-3 * ours.standard_error.min())
@@ -129,10 +132,10 @@ def test_a_lost_group_spoils_no_other(rng, clusters):
     assert_allclose(result.standard_error, oracle.standard_error(replicates))
     gap = result.transform(lambda m: m[:2] - m[1:]).standard_error
     assert_allclose(gap, oracle.standard_error(np.diff(replicates)))
-    dropped = jk.jackknife(jk.Mean(x, by=by), clusters=clusters, on_failure="drop")
-    kept = replicates[np.isfinite(replicates[:, 2])]
-    assert_allclose(dropped.standard_error, [*oracle.standard_error(kept)[:2], 0])
-    assert_allclose(dropped.replicates(), kept)
+    with pytest.warns(jk.JackknifeWarning, match="does not determine 'rare'"):
+        dropped = jk.jackknife(jk.Mean(x, by=by), clusters=clusters, on_failure="drop")
+    assert_allclose(dropped.standard_error, result.standard_error)
+    assert_allclose(dropped.replicates(), replicates)
     with pytest.raises(ValueError, match="leaves a group without rows"):
         jk.jackknife(jk.Mean(x, by=by), clusters=clusters, on_failure="raise")
 
@@ -181,7 +184,7 @@ def test_missing_labels_and_bad_input(rng):
         ("names a column", lambda: jk.Mean(x, by="g")),
         ("must not be negative", lambda: jk.Total([1, 2], weights=[1, -1])),
         ("different pandas indexes", lambda: jk.Mean(pd.Series(x), by=pd.Series(by)[::-1])),
-        ("adds up to zero for 'b'", lambda: jk.Ratio([1] * 4, [1, 0, 1, 0], by=list("abab"))),
+        ("zero for 'a', 'b'", lambda: jk.Ratio([1] * 4, [1, 0, -1, 0], by=list("abab"))),
         ("x has 2 columns but y has 3", lambda: jk.Ratio(np.ones((5, 3)), np.ones((5, 2)))),
         ("too large or too small", lambda: jk.Total([1e200, 2e200])),
         ("Too few rows", lambda: jk.Mean([1, 2], by=[None, None], nan_policy="omit")),

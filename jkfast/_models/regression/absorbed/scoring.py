@@ -17,11 +17,17 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import all_rows
-from jkfast._types import BoolArray, FloatArray
+from jkfast._types import BoolArray, FloatArray, IntArray
 
 # Steps end when they move the predictor by this little, in root mean square. The last one is taken,
 # so the estimate is right to its square. A refit needs no Hessian at its end, and stops sooner.
 FIT_TOLERANCE, REFIT_TOLERANCE = 1e-7, 1e-6
+# The projection resolves weights down to 1e-10 of a level's, and no level outweighs the whole.
+FADED = 1e-9
+# A step can overshoot to where a row has a score but no curvature. Its effect would then freeze at
+# a wrong value, so on the way a row's curvature counts as at least this share of its score.
+FLOOR = 1e-4
+BINARY = Kind.LOGIT, Kind.PROBIT, Kind.CLOGLOG
 
 
 class Scored(NamedTuple):
@@ -51,7 +57,8 @@ class Scoring:
     prior: FloatArray
     run: Runner
 
-    def linearized(self, eta: FloatArray) -> _Linearized:
+    def linearized(self, eta: FloatArray, floor: float = FLOOR) -> _Linearized:
+        """No row's weight is below `floor` times its score."""
         weights, response = np.empty((2, len(eta)))
 
         @np.errstate(all="ignore")
@@ -61,7 +68,7 @@ class Scoring:
             rho = by_row.loss_derivatives(self.loss, eta[rows], y)
             if self.loss.kind == Kind.GAUSSIAN_LOG:
                 rho.second[:] -= rho.first  # Fisher's weights, since ρ″ can be negative.
-            second = np.maximum(rho.second, 1e-20 * abs(rho.first) + 1e-300)
+            second = np.maximum(rho.second, floor * abs(rho.first) + 1e-300)
             np.multiply(prior, second, out=weights[rows])
             np.divide(rho.first, -second, out=response[rows])
             values = prior * rho.value
@@ -131,10 +138,10 @@ class Scoring:
     def solve(self, eta: FloatArray, tolerance: float) -> Scored:
         if self.loss.kind == Kind.GAUSSIAN_LOG:
             tolerance *= 1e-4  # Fisher's steps only converge linearly.
-        change, at = np.zeros(len(self.names)), self.linearized(eta)
+        change, at, weight = np.zeros(len(self.names)), self.linearized(eta), 0.0
         for _ in range(100):
             within = self._fit(at)
-            slopes = within.solution.coefficients
+            slopes, weight = within.solution.coefficients, max(weight, within.weight)
             step = within.design.fitted(slopes, self.run)
             totals = np.asarray(within.design.projection.weights)
             size = (
@@ -142,9 +149,10 @@ class Scoring:
                 / self.loss.scale
             )
             if size <= tolerance:
-                return Scored(
-                    within, change + slopes, eta + step, self._diverging(within, change), True
-                )
+                diverging = within.lost | self._resting_on(self._faded(at, step, weight))
+                if max(at.response.max(), -at.response.min()) > 0.99 / FLOOR:
+                    within = self._fit(self.linearized(eta + step, 1e-20))
+                return Scored(within, change + slopes, eta + step, diverging, True)
             for _ in range(40):
                 trial = self.linearized(eta + step)
                 # Near the minimum the values differ by rounding only.
@@ -158,19 +166,29 @@ class Scoring:
             eta, change, at = eta + step, change + slopes, trial
         return Scored(within, change, eta, np.ones(len(change), dtype=bool), False)
 
-    def _diverging(self, within: Within, change: FloatArray) -> BoolArray:
-        """A slope that runs away still takes long steps when its rows' weights have vanished."""
-        slopes = abs(within.solution.coefficients)
-        # A runaway's steps do not shrink, so they stay a real share of its total.
-        if not (slopes > 1e-4 * abs(change)).any():
-            return within.lost
+    def _faded(self, at: _Linearized, step: FloatArray, weight: float) -> IntArray:
+        """The rows that are fitted all but perfectly at the edge of the response's range.
 
-        def extremes(chunk: Chunk) -> list[FloatArray]:
-            x = chunk.matrix("X")[self.prior[chunk.rows] != 0]
-            return [x.min(axis=0), x.max(axis=0)] if len(x) else []
+        Every separated row is among them when the steps end. Either it is still moving, or its
+        weight has become so small a share of the total that the projection took it for rounding,
+        and froze its effect.
+        """
+        rows = np.flatnonzero((at.weights < FADED * weight) | (abs(step) > 0.01))
+        rows = rows[self.prior[rows] != 0]
+        y, prior = all_rows(self.rows).select(rows).vector("y"), self.prior[rows]
+        # A row on the wrong side has no curvature either, but it does have a score.
+        pull = at.weights[rows] * (1 + abs(at.response[rows]))
+        is_light = (pull < FADED * weight) & (pull < 1e-3 * prior * weight / self.prior.sum())
+        at_edge = (y <= 0) | ((y == 1) & (self.loss.kind in BINARY))
+        return np.asarray(rows[at_edge & (is_light | (abs(step[rows]) > 0.01))])
 
-        spans = np.ptp(self.rows.reduce(extremes, self.run, 4 * self.rows.width), axis=0)
-        return np.asarray(within.lost | (slopes * spans > 0.05 * self.loss.scale))
+    def _resting_on(self, faded: IntArray) -> BoolArray:
+        """The slopes that the other rows do not determine. Their own weights decide the rank."""
+        prior = self.prior.copy() if len(faded) else self.prior
+        prior[faded] = 0
+        if not len(faded) or not prior.any():
+            return np.full(len(self.names), len(faded) > 0)
+        return self._fit(_Linearized(0, prior, np.zeros(len(prior)))).lost
 
 
 def _attempt(solve: Callable[[], Scored]) -> Scored | None:

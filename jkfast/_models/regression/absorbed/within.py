@@ -23,6 +23,7 @@ from jkfast._models.regression.least_squares import (
     solve_products,
 )
 from jkfast._models.regression.losses import SQUARED
+from jkfast._models.regression.rounding import NARROW_TOLERANCE
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.matrices import inner
 from jkfast._rows.rows import Rows
@@ -44,6 +45,10 @@ class WithinDesign(Design):
     weights: FloatArray | None = None
     effects: FloatArray | None = None
     squares: FloatArray | float = 0.0  # of x and y about the centre
+    sizes: FloatArray | float = 0.0  # bounds on the norms of x itself
+
+    def stored_norms(self, norms: FloatArray) -> FloatArray:
+        return np.zeros(len(norms)) + self.sizes
 
     def panel(self, chunk: Chunk) -> Panel:
         def source(array: AnyArray) -> Source:
@@ -87,9 +92,10 @@ class WithinDesign(Design):
             float(self.projection.totals[: own.major].sum()),
         )
         if self.effects is None:
+            sizes = norms[:-1] + abs(self.center[:-1]) * math.sqrt(weight)
             # The sums round by more than one product does, hence the margin.
-            gross = 1e3 * norms[:-1] + abs(self.center[:-1]) * math.sqrt(weight)
-            design = replace(self, effects=found, gross=gross, squares=gram.diagonal())
+            gross = sizes + 1e3 * norms[:-1]
+            design = replace(self, effects=found, gross=gross, sizes=sizes, squares=gram.diagonal())
         else:
             design = replace(self, effects=found + self.effects)
         # The products of what is left follow from the sums, unless too many digits would cancel.
@@ -178,11 +184,13 @@ def undetermined_error(within: Within, run: Runner) -> RankDeficientError:
     design, lost = within.design, within.lost
     factors, codes = design.projection.effects.factors, design.projection.effects.codes
     assert design.gross is not None
-    absorbed = within.solution.norms <= RANK_TOLERANCE * design.gross
+    noise = NARROW_TOLERANCE * design.sizes if within.solution.rounded else 0
+    absorbed = lost & (within.solution.norms <= RANK_TOLERANCE * design.gross + noise)
     if not absorbed.any():
         return RankDeficientError(
             f"X has columns that are collinear once {' and '.join(factors.names)} "
-            f"{'is' if len(factors.names) == 1 else 'are'} absorbed: {named(design.names, lost)}. "
+            f"{'is' if len(factors.names) == 1 else 'are'} absorbed{within.solution.caveat}: "
+            f"{named(design.names, lost)}. "
             f"Drop {named(design.names, ~within.solution.kept)}."
         )
     j, table = int(absorbed.argmax()), all_rows(design.rows)
@@ -201,6 +209,6 @@ def undetermined_error(within: Within, run: Runner) -> RankDeficientError:
     )
     return RankDeficientError(
         f"The regressor {design.names[j]!r} is absorbed by the effects of "
-        f"{' and '.join(culprits)}, which leave it no variation.{others} Drop it, or do not absorb "
-        "that."
+        f"{' and '.join(culprits)}, which leave it no variation{within.solution.caveat}.{others} "
+        "Drop it, or do not absorb that."
     )

@@ -1,0 +1,59 @@
+"""Warning when a robust fit's standard errors lack much by holding its scale fixed."""
+
+import numpy as np
+
+from jkfast._errors import named, warn
+from jkfast._inference.findings import Findings
+from jkfast._methods.summary import Summary
+from jkfast._rows.matrices import multiply
+from jkfast._units.batch import Batch, Footprint
+from jkfast._units.changes import Summand
+from jkfast._units.deviation_sums import DeviationSums
+from jkfast._units.deviations import Deviations
+
+TOLERATED = 1.1
+# The scale reaches a parameter only through skewed errors. This many rows show any skewness that
+# matters, and it must stand so many of its own standard errors clear of zero.
+SAMPLE, CLEAR = 5000, 2.5
+
+
+def warn_if_the_scale_matters(findings: Findings) -> None:
+    fit, units, run = findings.replicates.fit, findings.replicates.units, findings.replicates.run
+    if (held := fit.held_scale()) is None:
+        return
+    sample, basis = fit.rows.sample(SAMPLE), fit.equations.basis
+    counts = sample.counts()
+    pulls, response = held.coupling(sample, fit.n_obs / max(counts.sum(), 1))
+    pulls = multiply(pulls, basis)
+    slopes = pulls.sum(axis=0)
+    noise = np.einsum("ij,ij,i->j", pulls, pulls, 1 / np.maximum(counts, 1))
+    skewed = (slopes**2 > CLEAR**2 * noise) & ~findings.lost
+    if not (skewed.any() and np.isfinite(response).all()):
+        return
+
+    # From a unit's sums to its deviations with the scale held and free, and to its share of g.
+    own, nothing = basis[skewed], np.zeros((np.count_nonzero(skewed), len(response)))
+    plain = np.hstack([own, nothing])
+    freed = plain + np.outer(slopes[skewed], np.append(response, np.zeros(len(basis))))
+    turn = np.vstack([plain, freed, np.hstack([nothing, own])])
+    width = 4 * (fit.width + len(response))
+    changes = units.changes(Summand(held.sums, turn.shape[1], width), run)
+    weighing = units.weighing(most=0)
+
+    def task(batch: Batch) -> DeviationSums:
+        found = Deviations.of(batch, multiply(changes(batch), turn))
+        return DeviationSums.of(found.present(), weighing)
+
+    summary = Summary.of(units.reduce(task, run, Footprint(width, width, width)), units)
+    fixed, free, noise = np.split(summary.variance("mean"), 3)
+    # Where rows are clustered, fewer of them tell skewness from chance than it seemed above.
+    is_clear = (slopes[skewed] ** 2 > CLEAR**2 * noise) & (fixed > 0)
+    ratios = np.ones(len(skewed))
+    ratios[skewed] = np.sqrt(np.where(is_clear, free, 1) / np.where(is_clear, fixed, 1))
+    if (short := ratios > TOLERATED).any():
+        warn(
+            f"The errors are skewed, so the scale bears on {named(fit.names, short)}, but the "
+            f"replicates hold it fixed. Its own variation would add about {ratios.max() - 1:.0%} "
+            f"to that standard error. Use Power(1.5), which needs no scale; or pass "
+            f"scale={held.scale:.3g}, to estimate what the loss gives at that scale."
+        )

@@ -1,0 +1,252 @@
+"""Each model, with its slow and obvious twin: the estimate for any weights, or NaN."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import statsmodels.formula.api as smf
+from scipy import special
+from statsmodels.genmod import families
+
+import jkfast as jk
+
+import separation
+from sweep.containers import FORMULAS, IN_MEMORY
+from sweep.data import pick
+
+
+@dataclass
+class Twin:
+    """`weights` are zero for the rows that the model omits."""
+
+    title: str
+    containers: tuple[str, ...]
+    build: Callable
+    fit: Callable
+    weights: np.ndarray
+    methods: tuple[str, ...] = ("auto",)
+    step: Callable | None = None  # one Newton step, for new weights and a method's name
+    absorbed: tuple[np.ndarray, ...] = ()
+    is_total: bool = False
+    domains: np.ndarray | None = None  # for a table: a column of each parameter's rows
+    tolerance: float = 1e-6
+
+
+def complete(o, *names):
+    return o["weights"] * np.isfinite(sum(o[name] for name in names))
+
+
+def constant_levels(factors, y, w, is_binary):
+    """The rows of levels without a finite effect, which a GLM omits."""
+    gone = w == 0
+    while True:
+        before = gone.copy()
+        for f in factors:
+            for level in np.unique(f[~gone]):
+                own = y[(f == level) & ~gone]
+                gone |= (f == level) & (not own.any() or (is_binary and own.min() == 1))
+        if (gone == before).all():
+            return gone
+
+
+def regression(rng, o):
+    family = pick(rng, "gaussian", "gaussian", "binomial", "poisson")
+    response = {"gaussian": "y", "binomial": "event", "poisson": "count"}[family]
+    absorb, is_binary = pick(rng, (), (), ("a",), ("a", "b")), family == "binomial"
+    factors, y, w = tuple(o[f] for f in absorb), np.nan_to_num(o[response]), complete(o, response)
+    if absorb and family != "gaussian":
+        w = w * ~constant_levels(factors, y, w, is_binary)
+    columns = np.column_stack([o["x"], o["z"]])
+    X = np.c_[columns, separation.dummies(*factors)] if absorb else np.c_[np.ones(len(y)), columns]
+    p, extra = 2 if absorb else 3, () if family == "gaussian" else (family,)
+
+    def fit(weights):
+        if family == "gaussian":
+            return separation.least_squares(X, y, weights)[:p]
+        found = separation.likelihood(X, y, weights, is_binary)
+        if found.curvature < 1e-6:
+            raise Undecided
+        return found.estimate[:p]
+
+    def step(new, method):
+        if family == "gaussian":
+            basis = separation.span(X * np.sqrt(w)[:, None])[0]
+            mean = X @ basis @ (basis.T @ (X.T @ (w * y)))
+            curvature = np.ones(len(y))
+        else:
+            mean = separation.likelihood(X, y, w, is_binary).means
+            curvature = mean * (1 - mean * is_binary)
+        own = (w if method == "linear" else new) * curvature
+        basis, known = separation.span(X * np.sqrt(own)[:, None])
+        return np.where(known, basis @ (basis.T @ (X.T @ (new * (y - mean)))), np.nan)[:p]
+
+    def build(c):
+        kind, options = jk.GLM if extra else jk.OLS, {"nan_policy": "omit"}
+        if c.kind == "statsmodels":
+            return fitted_by_statsmodels(c, response, family)
+        if c.kind == "chunks":
+            return kind.from_chunks(c.source("xz", response), *extra, intercept=True, **options)
+        if c.kind in FORMULAS:
+            formula = f"{response} ~ x + z" + (" | " + " + ".join(absorb) if absorb else "")
+            return kind.from_formula(formula, c.frame(), *extra, **c.weights())
+        options |= c.weights() | ({"absorb": c.frame(*absorb)} if absorb else {})
+        return kind(c.frame("x", "z"), c.column(response), *extra, intercept=True, **options)
+
+    containers = IN_MEMORY + FORMULAS + (() if absorb else ("chunks", "dask"))
+    if not absorb and "freq_weights" not in o:
+        containers += ("statsmodels",)
+    methods = ("auto", "auto", "full", "one-step", "linear")
+    title = family + " | " * bool(absorb) + " + ".join(absorb)
+    return Twin(title, containers, build, fit, w, methods, step, factors)
+
+
+class Undecided(Exception):
+    """A sample is so near separation that an estimate and a refusal are both right."""
+
+
+def fitted_by_statsmodels(c, response, family):
+    frame, formula = c.frame().astype({"z": float}), f"{response} ~ x + z"
+    weights = frame.get("weights", 0 * frame.x + 1.0)
+    with warnings.catch_warnings(action="ignore"):
+        if family == "gaussian":
+            return smf.wls(formula, frame, weights=weights).fit()
+        own = families.Binomial() if family == "binomial" else families.Poisson()
+        return smf.glm(formula, frame, family=own, var_weights=weights).fit(tol=1e-12)
+
+
+def table(rng, o):
+    kind, grouped = pick(rng, jk.Mean, jk.Total, jk.Ratio), rng.random() < 0.8
+    names, policy = pick(rng, ("y",), ("y", "event")), pick(rng, "omit", "by-column")
+    values = np.column_stack([o[name] for name in names])
+    below = o["count"][:, None] if kind is jk.Ratio else np.ones((len(values), 1))
+    known = np.isfinite(values + below)
+    w = o["weights"] * (known.all(axis=1) if policy == "omit" else known.any(axis=1))
+    groups = [o["by"] == label for label in np.unique(o["by"][w > 0])] if grouped else [w == w]
+    domains = np.hstack([known & rows[:, None] for rows in groups])
+    above, below = (
+        np.where(domains, np.tile(x + 0 * values, len(groups)), 0) for x in (values, below)
+    )
+
+    def fit(weights):
+        return weights @ above / (1 if kind is jk.Total else weights @ below)
+
+    def build(c):
+        data = [c.frame(*names)] + [c.column("count")] * (kind is jk.Ratio)
+        return kind(*data, by=c.column("by") if grouped else None, nan_policy=policy, **c.weights())
+
+    title = f"{kind.__name__}{' by' * grouped}, {policy}"
+    is_table = grouped or (len(names) > 1 and (kind is not jk.Mean or policy != "omit"))
+    return Twin(
+        title, (*IN_MEMORY, "dask"), build, fit, w, is_total=kind is jk.Total,
+        domains=domains if is_table else None,
+    )  # fmt: skip
+
+
+def moment(rng, o):
+    kind, w = pick(rng, jk.Variance, jk.Correlation), complete(o, "y")
+
+    def fit(weights):
+        if np.count_nonzero(weights) < 3:
+            raise Undecided
+        spread = np.cov(np.nan_to_num(o["y"]), o["x"], aweights=weights, ddof=0)
+        return (
+            spread[0, :1]
+            if kind is jk.Variance
+            else spread[0, 1:] / np.sqrt(np.prod(spread.diagonal()))
+        )
+
+    def build(c):
+        data = [c.column("y")] + [c.column("x")] * (kind is jk.Correlation)
+        return kind(*data, nan_policy="omit", **c.weights())
+
+    return Twin(kind.__name__, (*IN_MEMORY, "dask"), build, fit, w)
+
+
+def statistic(rng, o):
+    """The function never reads its first column, which may have gaps."""
+
+    def means(_, x, z, weights):
+        x, rare = np.asarray(x, dtype=float), np.asarray(z) == 1
+        with np.errstate(all="ignore"):
+            return np.array([weights @ x / weights.sum(), weights @ (x * rare) / (weights @ rare)])
+
+    def build(c):
+        data = map(c.column, "yxz")
+        return jk.Statistic(means, *data, weighted=True, nan_policy="propagate", **c.weights())
+
+    def fit(weights):
+        return means(None, o["x"], o["z"], weights)
+
+    return Twin("Statistic", ("numpy", "pandas", "polars"), build, fit, o["weights"])
+
+
+def robust(rng, o):
+    X, y, w = np.c_[np.ones(len(o["x"])), o["x"]], np.nan_to_num(o["y"]), complete(o, "y")
+
+    def fit(weights):
+        b = separation.least_squares(X, y, weights)
+        for _ in range(5000):
+            if np.isnan(b).any():
+                raise Undecided
+            own = weights * 2.69 / np.maximum(abs(y - X @ b), 2.69)
+            step = separation.least_squares(X, y - X @ b, own)
+            b = b + step
+            if abs(step).max() < 1e-11:
+                return b
+        raise Undecided
+
+    def build(c):
+        options = {"scale": 2.0, "intercept": True, "nan_policy": "omit"}
+        if c.kind == "chunks":
+            return jk.RLM.from_chunks(c.source("x", "y"), **options)
+        return jk.RLM(c.column("x"), c.column("y"), **options, **c.weights())
+
+    return Twin("RLM", (*IN_MEMORY, "chunks", "dask"), build, fit, w, ("auto", "full"))
+
+
+def own_function(rng, o):
+    """A logit, written in each of the ways that a user can write one."""
+    X, y = np.c_[np.ones(len(o["x"])), o["x"], o["z"]], np.nan_to_num(o["event"])
+    kind = pick(rng, jk.MLE, jk.MEstimator, jk.IndexMLE)
+
+    def logpdf(y, eta):
+        return np.asarray(y) * eta - np.logaddexp(0, eta)
+
+    def of_rows(rows, theta):
+        X = np.asarray(rows[0], dtype=float)
+        eta = theta[0] + X @ theta[1:]
+        if kind is jk.MLE:
+            return logpdf(rows[1], eta)
+        return np.c_[np.ones(len(X)), X] * (np.asarray(rows[1]) - special.expit(eta))[:, None]
+
+    def fit(weights):
+        found = separation.likelihood(X, y, weights, True)
+        if found.curvature < 1e-4:
+            raise Undecided
+        return found.estimate
+
+    def build(c):
+        data, options = (c.frame("x", "z"), c.column("event")), {"nan_policy": "omit"} | c.weights()
+        if kind is jk.IndexMLE:
+            return kind(logpdf, data[1], {"eta": data[0]}, intercept=True, **options)
+        return kind(of_rows, data, np.zeros(3), **options)
+
+    containers, methods = ("numpy", "numpy", "pandas"), ("auto", "full")
+    return Twin(
+        kind.__name__, containers, build, fit, complete(o, "event"), methods, tolerance=1e-4
+    )
+
+
+DRAWS = {
+    regression: 0.45,
+    table: 0.32,
+    moment: 0.05,
+    statistic: 0.07,
+    robust: 0.06,
+    own_function: 0.05,
+}
+
+
+def draw(rng, o):
+    return list(DRAWS)[rng.choice(len(DRAWS), p=list(DRAWS.values()))](rng, o)

@@ -1,0 +1,213 @@
+"""One case. It must agree with the oracle, be NaN with a warning, or be rightly refused."""
+
+import contextlib
+import re
+import warnings
+from dataclasses import dataclass
+from unittest import mock
+
+import numpy as np
+
+import jkfast as jk
+
+from sweep import data, models, ways
+from sweep.containers import Container
+from sweep.data import pick
+
+# NaN passes through each of these to just the values that depend on it.
+TRANSFORMS = {
+    "none": None,
+    "first less mean": lambda m: m[0] - m[len(m) // 2 :].mean(),
+    "shares": lambda m: (1 + m**2) / (1 + m**2).sum(),
+    "root and last": lambda m: [np.sqrt(m[0] + 1), m[-1]],
+    "largest": lambda m: np.array([m.max(), np.tanh(m[0] / 9)]),
+    "sorted": lambda m: np.sort(m)[0] + 0 * float(sum(m)),
+}
+NO_ESTIMATE = (
+    "collinear|absorbed by|diverges|separation|Too few rows|do not determine|constant responses|"
+    "is undefined|has no values|NaN or an infinity|cannot reproduce|No row of the frame"
+)
+FAILED_SAMPLE = r"The sample (without|of)"
+
+
+class WrongError(AssertionError):
+    pass
+
+
+@dataclass
+class Expected:
+    """`errors` and `df` are None if too few samples count."""
+
+    estimate: np.ndarray
+    errors: np.ndarray | None
+    df: int | None
+    failed: bool
+
+
+class Case:
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        d = data.draw(rng)
+        self.o = data.observations(d)
+        self.twin = models.draw(rng, self.o)
+        self.way = ways.draw(rng, d, self.o, self.twin)
+        self.container = Container(rng, pick(rng, *self.twin.containers), d)
+        self.method, self.center = pick(rng, *self.twin.methods), pick(rng, "mean", "estimate")
+        self.on_failure = pick(rng, "warn", "warn", "drop", "drop", "raise")
+        self.transform = pick(rng, "none", "none", "none", *TRANSFORMS)
+        # With little counted as cheap, and small chunks, small data take the paths of large data.
+        self.as_if_large = rng.random() < 0.4
+        self.title = (
+            f"seed {seed}: {self.twin.title}; {self.way.title}; {self.container.kind}; {self.method}; "
+            f"about the {self.center}; {self.on_failure}; transform {self.transform}"
+        )
+
+    def call(self):
+        options = {"method": self.method, "center": self.center, "on_failure": self.on_failure}
+        options |= self.way.options(self.container)
+        plain = jk.jackknife(self.twin.build(self.container), **options)
+        return plain, plain.transform(f) if (f := TRANSFORMS[self.transform]) else plain
+
+    def sample(self, factors, estimate):
+        weights = self.twin.weights * factors
+        if not weights.any() and not self.twin.is_total:
+            return np.nan * estimate
+        if self.method in ("one-step", "linear"):
+            return estimate + self.twin.step(weights, self.method)
+        return self.twin.fit(weights)
+
+    def one_way(self, samples, estimate):
+        twin, f = self.twin, TRANSFORMS[self.transform] or (lambda m: m)
+
+        def finite(values):
+            return np.where(np.isfinite(values), values, np.nan)
+
+        replicates = finite(np.array([self.sample(row, estimate) for row in samples.factors]))
+        replicates = replicates.reshape(-1, len(estimate))
+        lost = np.isnan(replicates) & np.isfinite(estimate)
+        drop = self.on_failure == "drop"
+        drop &= twin.domains is None or not lost.any() or lost.any(axis=0).all()
+        kept = ~lost.any(axis=1) | (not drop)
+        value, known = finite(np.ravel(f(estimate))), estimate.copy()
+        mapped = finite(np.array([np.ravel(f(r)) for r in replicates])).reshape(-1, len(value))
+        undefined = (np.isnan(mapped) & np.isfinite(value)).any(axis=1)
+        failed, left = bool(lost.any() or undefined.any()), kept & ~(undefined & drop)
+        if samples.degrees(left) < 1:
+            return Expected(value, None, None, failed)
+
+        # A parameter that only dropped or averaged units bear on has no standard error.
+        still = samples.variance(replicates, estimate, kept, "estimate") <= 1e-24 * (
+            1 + estimate**2
+        )
+        known[still & lost.any(axis=0)] = np.nan
+        if samples.averaged is not None:
+            moves = self.sample(~samples.averaged, estimate) - estimate
+            known[np.isnan(moves) | (still & (abs(moves) > 1e-6))] = np.nan
+        variances = samples.variance(mapped, value, left, self.center)
+        errors = np.sqrt(variances) + 0 * np.ravel(f(known))
+        return Expected(value, errors, samples.degrees(left), failed)
+
+    @np.errstate(all="ignore")
+    def expected(self):
+        """None if a regression has no estimate."""
+        if not self.twin.weights.any():
+            return None
+        estimate = self.twin.fit(self.twin.weights)
+        estimate = np.where(np.isfinite(estimate), estimate, np.nan)
+        if np.isnan(estimate).all() or (np.isnan(estimate).any() and len(self.twin.methods) > 1):
+            return None
+        first, *others = parts = [self.one_way(part, estimate) for part in self.way.parts]
+        failed = any(part.failed for part in parts)
+        if not others or any(part.errors is None for part in parts):
+            return first if not others else Expected(first.estimate, None, None, failed)
+        a, b, cells = (part.errors**2 for part in parts)
+        errors = np.sqrt(np.max([a + b - cells, a, b], axis=0))
+        return Expected(first.estimate, errors, min(first.df, others[0].df), failed)
+
+    def merited(self, expected):
+        """Patterns for the errors whose causes are true of this case."""
+        patterns = list(self.way.refusals)
+        if expected is None:
+            return [*patterns, NO_ESTIMATE, "only one"]
+        if expected.errors is None:
+            patterns += ["only one", "Too few", FAILED_SAMPLE]
+        if expected.failed and self.on_failure == "raise":
+            patterns.append(FAILED_SAMPLE)
+        if np.isnan(expected.estimate).all():
+            patterns.append("f is not finite")
+        if np.count_nonzero(self.twin.weights) < 5:
+            patterns.append("Too few rows")
+        return patterns
+
+    def compare(self, result, expected, messages):
+        errors, tolerance = result.standard_error, self.twin.tolerance
+        if expected is None or expected.errors is None:
+            if expected is None or (errors > 0).any() or not messages:
+                raise WrongError(f"there is no answer, but it gave {result.estimate} ± {errors}")
+            return "NaN with a warning"
+        known = np.isfinite(errors)
+        if not known.all() and not messages:
+            raise WrongError(f"{errors} has NaN without a warning")
+        # The default method promises 1% for the model's own parameters.
+        if is_rough := result.method != "full" and self.method == "auto":
+            tolerance = 0.01 if self.transform == "none" else np.inf
+            tolerance = np.inf if any("more than 1%" in m for m in messages) else tolerance
+        floor = 1e-9 * (1 + abs(expected.estimate))
+        with np.errstate(invalid="ignore"):
+            apart = ~(abs(errors - expected.errors) <= tolerance * (expected.errors + 1e-9) + floor)
+        moved = ~(abs(result.estimate - expected.estimate) <= 1e-5 * expected.errors + 100 * floor)
+        if is_rough and self.transform != "none" and self.on_failure == "drop":
+            apart = moved = np.zeros_like(known)
+        elif known.any() and result.df != expected.df:
+            raise WrongError(f"df is {result.df}, and not {expected.df}")
+        if (known & (apart | moved)).any():
+            raise WrongError(
+                f"it gave {result.estimate} ± {errors}, not {expected.estimate} ± {expected.errors}"
+            )
+        if known.all():
+            return "agrees"
+        return "NaN with a warning" + " where the oracle has a number" * bool(
+            (~known & np.isfinite(expected.errors)).any()
+        )
+
+    def compare_degrees(self, plain):
+        """Under a design, a table's entry has the units with weight in it, less their strata."""
+        (samples, *others), domains = self.way.parts, self.twin.domains
+        if others or domains is None or samples.members is None or len(plain.failed_units):
+            return
+        holds = samples.members @ (1.0 * domains * (self.twin.weights > 0)[:, None]) > 0
+        df = np.array([own.sum() - len(set(samples.strata[own])) for own in holds.T])
+        if (np.isfinite(plain.standard_error) & (plain.adjusted().df != df)).any():
+            raise WrongError(f"the adjusted df are {plain.adjusted().df}, and not {df}")
+
+
+def judge(seed):
+    """What became of a case. It raises if the case went wrong."""
+    case = Case(seed)
+    try:
+        expected = case.expected()
+    except models.Undecided:
+        return "too near separation to judge"
+    limits = {
+        "_rows.rows.CHUNK_NUMBERS": 2048,
+        "_methods.choice.CHEAP": 0,
+        "_methods.refinement.CHEAP": 0,
+    }
+    with contextlib.ExitStack() as stack:
+        caught = stack.enter_context(warnings.catch_warnings(record=True, action="error"))
+        warnings.simplefilter("always", jk.JackknifeWarning)
+        for name, value in limits.items() if case.as_if_large else ():
+            stack.enter_context(mock.patch(f"jkfast.{name}", value))
+        try:
+            try:
+                plain, result = case.call()
+            except (ValueError, jk.ConvergenceError) as error:
+                if any(re.search(pattern, str(error)) for pattern in case.merited(expected)):
+                    return "refused for a true cause"
+                raise
+            verdict = case.compare(result, expected, [str(w.message) for w in caught])
+            case.compare_degrees(plain)
+            return verdict
+        except Exception as error:
+            error.add_note(case.title)
+            raise
