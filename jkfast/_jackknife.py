@@ -168,7 +168,7 @@ def jackknife(
         model._review(result.estimate, result.standard_error)
         warn_if_the_scale_matters(ways[0])
     if given is not model and clusters is None and blocks is None and replicate_weights is None:
-        warn_of_dependence(given)
+        warn_of_dependence(given, strata is None)
     return result
 
 
@@ -184,7 +184,7 @@ def _leave_out(
     """The jackknife of a fit for one way of leaving out."""
     chosen = choose(fit, units, method, given_point)
     replicates, summary = Replicates.compute(chosen, fit, units, run, on_failure == "drop")
-    spares_others = fit.is_separable and len(summary.failed) > 0 and not summary.lost.all()
+    spares_others = fit.is_separable and summary.partial
     if spares_others and on_failure == "drop":
         # To drop a unit for one entry of a table would take its variance from all the others.
         return _leave_out(fit, units, run, method, given_point, center, "warn")

@@ -3,8 +3,6 @@
 import inspect
 import re
 import warnings
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,14 +45,6 @@ def quietly(model, **options):
         return model.fit(**options)
 
 
-@dataclass
-class Wrong:
-    """Marks a remedy that ought to work, and does not."""
-
-    reason: str
-    call: Any
-
-
 def if_said(text, literal, otherwise):
     """The literal remedy while the message holds some text, and otherwise one that works."""
     return lambda said: literal() if text in said else otherwise()
@@ -64,11 +54,8 @@ def case(pattern, bad, *remedies, same=None, rtol=1e-6):
     """One test for each remedy. A remedy with a parameter `said` is given the message."""
     name, tests = re.sub(r"\W+", "-", pattern).strip("-")[:50], []
     for number, remedy in enumerate(remedies):
-        marks = ()
-        if isinstance(remedy, Wrong):
-            marks, remedy = pytest.mark.xfail(strict=True, reason=remedy.reason), remedy.call
         advice = pattern, bad, remedy, same, rtol
-        tests.append(pytest.param(advice, marks=marks, id=f"{name}-{number}"))
+        tests.append(pytest.param(advice, id=f"{name}-{number}"))
     return tests
 
 

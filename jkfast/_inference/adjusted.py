@@ -49,7 +49,7 @@ def _adjusted(plain: Findings) -> "Adjusted":
             "adjusted() cannot be used with delete or weight_by_size. Leave that out, or use the "
             "plain t interval."
         )
-    if plain.method == "linear":
+    if plain.resting.information() and plain.method == "linear":
         raise ValueError(
             "adjusted() rests on each unit's leverage, which method='linear' ignores. Run the "
             "jackknife with another method."
@@ -192,5 +192,5 @@ def warn_if_f_differs(plain: Findings, R: Data | None) -> None:
         warn(
             f"This χ² test rests on {eta:.3g} degrees of freedom, so at the 5% level it would "
             f"reject a true hypothesis about {size(eta):.0%} of the time. Use "
-            "adjusted().wald_test()."
+            f"adjusted().wald_test(){', on fewer restrictions' * (eta <= q - 1)}."
         )

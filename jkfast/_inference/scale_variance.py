@@ -22,13 +22,15 @@ def warn_if_the_scale_matters(findings: Findings) -> None:
     if (held := fit.held_scale()) is None:
         return
     sample, basis = fit.rows.sample(SAMPLE), fit.equations.basis
-    counts = sample.counts()
-    pulls, response = held.coupling(sample, fit.n_obs / max(counts.sum(), 1))
-    pulls = multiply(pulls, basis)
-    slopes = pulls.sum(axis=0)
-    noise = np.einsum("ij,ij,i->j", pulls, pulls, 1 / np.maximum(counts, 1))
-    skewed = (slopes**2 > CLEAR**2 * noise) & ~findings.lost
-    if not (skewed.any() and np.isfinite(response).all()):
+    rows, counts = held.terms(sample), sample.counts()
+    pulls, each = rows.pulls, multiply(rows.z, basis).T
+    slopes = np.einsum("ji,i->j", each, pulls)
+    noise = np.einsum("ji,ji,i->j", each, each, pulls**2 / np.maximum(counts, 1))
+    if not (skewed := (slopes**2 > CLEAR**2 * noise) & ~findings.lost).any():
+        return
+    stands_for = fit.n_obs / counts.sum()
+    slopes, response = stands_for * slopes, held.response(sample, stands_for)
+    if not np.isfinite(response).all():
         return
 
     # From a unit's sums to its deviations with the scale held and free, and to its share of g.

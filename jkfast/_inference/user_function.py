@@ -32,6 +32,7 @@ class UserFunction(Transformation):
     typical: FloatArray
     undefined: BoolArray
     gains: FloatArray | None = None
+    rounding: FloatArray | float = 0.0  # of each output
 
     def short_steps(self, directions: FloatArray, count: float) -> FloatArray:
         errors = np.where(self.typical > 0, self.typical * np.sqrt(count), np.inf)
@@ -60,32 +61,31 @@ class UserFunction(Transformation):
         """Choose gains so that outputs that change by about `changes` keep ten digits."""
         rounding = EPSILON * (abs(self.value) + self._sensitivity(count))
         wanted = 1e10 * rounding / np.where(changes > 0, changes, np.inf)
-        # No step goes beyond about a standard error, the range over which f must be smooth anyway.
+        # No step goes beyond about a standard error.
         gains = 2 ** np.floor(np.log2(np.clip(wanted, 1, np.sqrt(count))))
-        return replace(self, gains=np.where(gains > 4, gains, 1)) if (gains > 4).any() else self
+        return (
+            replace(self, gains=np.where(gains > 4, gains, 1), rounding=rounding)
+            if (gains > 4).any()
+            else self
+        )
 
     def deviations(self, deviations: FloatArray) -> FloatArray:
-        if self.gains is None:
-            return self._along(deviations, 1)
-        result = np.empty((len(deviations), len(self.value)))
-        for gain in np.unique(self.gains):
-            result[:, self.gains == gain] = self._along(deviations, gain)[:, self.gains == gain]
-        return result
+        plain = self.evaluate(self.origin + deviations) - self.value
+        for gain in () if self.gains is None else np.unique(self.gains[self.gains > 1]):
+            with np.errstate(invalid="ignore"):
+                finer = self._stretched(deviations, gain)
+                # It may only mend the rounding. Any larger gap shows that f is no parabola here.
+                mends = (self.gains == gain) & (abs(finer - plain) <= 16 * self.rounding)
+            plain[mends] = finer[mends]
+        return plain
 
-    def _along(self, deviations: FloatArray, most: float) -> FloatArray:
-        if most == 1:
-            return self.evaluate(self.origin + deviations) - self.value
+    def _stretched(self, deviations: FloatArray, most: float) -> FloatArray:
         size = (abs(deviations) / np.where(self.typical > 0, self.typical, np.inf)).max(axis=1)
         # Steps of one length would all round the same way; powers of two keep them varied.
         gain = np.maximum(2 ** np.floor(np.log2(most / np.maximum(size, 1))), 1)[:, None]
         ahead = self.evaluate(self.origin + gain * deviations) - self.value
         behind = self.evaluate(self.origin - gain * deviations) - self.value
-        with np.errstate(invalid="ignore"):
-            result: FloatArray = (ahead - behind) / (2 * gain) + (ahead + behind) / (2 * gain**2)
-        outside = ~np.isfinite(result).all(axis=1)
-        if outside.any():
-            result[outside] = self.evaluate(self.origin + deviations[outside]) - self.value
-        return result
+        return np.asarray((ahead - behind) / (2 * gain) + (ahead + behind) / (2 * gain**2))
 
     def apply(self, found: Deviations) -> Deviations:
         deviations = self.deviations(found.values)
@@ -104,9 +104,10 @@ class UserFunction(Transformation):
         here = self.evaluate(points)
         moves: BoolArray = here != self.evaluate(points + nudge)
         # A maximum, say, notices a parameter only from afar. Out there f may well object.
-        for far in (1e6, -1e6):
+        far = chosen * uneven * 1e3 * (1 + abs(np.nan_to_num(points)).max(initial=0))
+        for sign in (1, -1):
             with contextlib.suppress(Exception):
-                there = self.evaluate(points + far * nudge)
+                there = self.evaluate(points + sign * far)
                 moves |= np.isfinite(there) & (there != here)
         return moves
 

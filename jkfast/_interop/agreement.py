@@ -8,11 +8,20 @@ from jkfast._models.protocol import Model
 from jkfast._types import FloatArray
 
 
-def warn_of_dependence(result: Any) -> None:
-    """For a jackknife of rows, of a fit whose own covariance allows for dependent rows."""
+def warn_of_dependence(result: Any, is_plain: bool) -> None:
+    """For a jackknife of rows, of a fit whose own covariance allows for dependent rows.
+
+    `is_plain` says that there are no strata, which blocks cannot be combined with.
+    """
     kind = str(getattr(result, "cov_type", getattr(result, "_vcov_type", "")))
     if kind.lower().startswith(("cluster", "crv", "hac", "nw-")):
-        remedy = "blocks=" if kind.lower() == "hac" else "the same groups as clusters="
+        remedy = "the same groups as clusters="
+        if kind.lower() in ("hac", "hac-groupsum", "nw-groupsum"):
+            remedy = (
+                "blocks="
+                if is_plain and kind.lower() == "hac"
+                else "each row's block of time as clusters="
+            )
         option = "cov_type" if hasattr(result, "cov_type") else "vcov"
         warn(
             f"The fit has {option}={kind!r}, but this jackknife leaves out rows, as if they were "

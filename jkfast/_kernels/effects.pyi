@@ -10,7 +10,7 @@ def mark_levels(
     codes: NDArray[np.intc], marks: NDArray[np.uint8], levels: int
 ) -> NDArray[np.uint8]: ...
 def lone_rows(
-    codes: NDArray[np.intc], present: NDArray[np.uint8] | None, levels: int
+    codes: NDArray[np.intc], copies: FloatArray | None, levels: int
 ) -> NDArray[np.bool_] | None: ...
 
 class Crossing:

@@ -105,19 +105,20 @@ def mark_levels(const int[:, ::1] codes not None, const unsigned char[::1] marks
     return result
 
 
-def lone_rows(const int[:, ::1] codes not None, const unsigned char[::1] present, ptrdiff_t levels):
+def lone_rows(const int[:, ::1] codes not None, const double[::1] copies, ptrdiff_t levels):
     """The rows that are alone in some level, or are so once other such rows are gone; or None."""
-    cdef ptrdiff_t i, k, level, waiting = 0, n = codes.shape[0]
-    cdef bint is_masked = present is not None
-    if is_masked and present.shape[0] != n:
-        raise ValueError("the mask does not match the codes")
+    cdef ptrdiff_t i, k, level, count, waiting = 0, n = codes.shape[0]
+    cdef bint is_counted = copies is not None
+    if is_counted and copies.shape[0] != n:
+        raise ValueError("the copies do not match the codes")
     # Once a level has one row left, the exclusive or of its rows' numbers is that row.
     cdef ptrdiff_t[:, ::1] tally = np.zeros((levels, 2), dtype=np.intp)
     cdef ptrdiff_t[::1] queue = np.empty(levels, dtype=np.intp)
     with nogil:
         for i in range(n):
-            for k in range(0 if is_masked and not present[i] else codes.shape[1]):
-                tally[codes[i, k], 0] += 1
+            count = 1 if not is_counted or copies[i] == 1 else 2 * (copies[i] > 0)
+            for k in range(codes.shape[1] if count else 0):
+                tally[codes[i, k], 0] += count
                 tally[codes[i, k], 1] ^= i
         for level in range(levels):
             if tally[level, 0] == 1:

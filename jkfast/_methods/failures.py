@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from jkfast._errors import ConvergenceError, RankDeficientError, listing, named, warn
 from jkfast._methods.summary import Summary
 from jkfast._solvers.outcome import Cause
@@ -42,14 +44,19 @@ def report(
         f"{' or '.join(dict.fromkeys(map(phrase, causes)))}, so it does not determine "
         f"{named(names, summary.lost)}."
     )
+    # Dropping must leave units to compare. In small strata it may take a stratum's whole variance.
+    sizes = units.strata.counts if units.strata else np.array([units.size])
+    can_drop = droppable and count + 2 <= sizes.min(where=sizes > 1, initial=units.size)
     if on_failure == "warn":
         rest = "" if summary.lost.all() else "; the others are unaffected"
         remedy = f"To leave such {units.noun}s out of the jackknife, pass on_failure='drop'."
         if Cause.EMPTY in causes or not droppable:
             remedy = "Merge such groups with others."
+        elif not can_drop:
+            remedy = "Merge rare levels, or leave out what is not determined."
         warn(f"{what} Those {figures} are NaN{rest}. {remedy}")
     elif on_failure == "drop":
         raise error(f"{what} Too few {units.noun}s are left; use on_failure='warn'.")
     else:
-        options = "'warn' or 'drop'" if droppable else "'warn'"
+        options = "'warn' or 'drop'" if can_drop else "'warn'"
         raise error(f"{what} Pass on_failure={options} to go on regardless.")

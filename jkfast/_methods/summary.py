@@ -29,6 +29,7 @@ class Summary:
     causes: frozenset[Cause]
     alone: BoolArray | None = None  # strata of one replicate, which is taken about the estimate
     pulled: FloatArray | None = None  # the centre of uneven units
+    partial: bool = False  # whether some failed sample kept a parameter
 
     @classmethod
     def of(cls, sums: DeviationSums, units: Units) -> "Summary":
@@ -47,7 +48,10 @@ class Summary:
         if sums.failed:
             failed = np.sort(np.concatenate([part.numbers for part in sums.failed]))
         weights, alone = factors * sizes, units.strata.alone if units.strata else None
-        return cls(within, counts, means, factors, weights, lost, failed, causes, alone, pulled)
+        partial = bool(sums.failed) and any(part.partial for part in sums.failed)
+        return cls(
+            within, counts, means, factors, weights, lost, failed, causes, alone, pulled, partial
+        )
 
     def _offsets(self, center: str) -> tuple[FloatArray, FloatArray] | None:
         """The means as seen from the centre, and their weights."""

@@ -24,29 +24,17 @@ WINDOW = 0.3  # half its width, as a share of m
 
 
 class ScaleTerms(NamedTuple):
-    """For each row: u, ρ′ and ρ″ before any weight, and ψ in working coordinates."""
+    """For each row: u, w ρ′, w ρ″, and z, the slopes of u in working coordinates."""
 
     residual: FloatArray
     first: FloatArray
     second: FloatArray
-    scores: FloatArray
-
-    @property
-    def regressors(self) -> FloatArray:
-        """w z, wherever the row has a score."""
-        return self.scores / np.where(self.first != 0, self.first, np.inf)[:, None]
+    z: FloatArray
 
     @property
     def pulls(self) -> FloatArray:
-        """Each row's term of g."""
-        return self.regressors * (self.residual * self.second)[:, None]
-
-
-class Coupling(NamedTuple):
-    """`pulls` has each row's term of g. A unit's t is its [ψ b] times `response`."""
-
-    pulls: FloatArray
-    response: FloatArray
+        """What multiplies each row's z in g."""
+        return self.residual * self.second
 
 
 @dataclass(eq=False)
@@ -62,14 +50,15 @@ class HeldScale:
         """For each run of rows: Σψ, Σb, and its share of g."""
         rows = self.terms(chunk)
         sides = chunk.totals() * ((abs(rows.residual) <= self.median) - 0.5)
-        return sum_runs(np.column_stack([rows.scores, sides, rows.pulls]), bounds)
+        scores, shares = rows.z * rows.first[:, None], rows.z * rows.pulls[:, None]
+        return sum_runs(np.column_stack([scores, sides, shares]), bounds)
 
     @np.errstate(all="ignore")
-    def coupling(self, sample: Chunk, stands_for: float) -> Coupling:
-        """From a sample, each of whose rows stands for so many."""
-        rows = self.terms(sample)
-        u, pulls = rows.residual, stands_for * rows.pulls
-        near = (abs(abs(u) - self.median) <= WINDOW * self.median) / (2 * WINDOW * self.median)
-        a = stands_for * np.einsum("i,ij->j", near * np.sign(u), rows.regressors)
-        d = stands_for * self.median * float(np.sum(near * sample.totals()))
-        return Coupling(pulls, np.append(a, 1) / (d - a @ pulls.sum(axis=0)))
+    def response(self, sample: Chunk, stands_for: float) -> FloatArray:
+        """What multiplies a unit's [ψ b] to give its t. Each row stands for so many."""
+        rows, m = self.terms(sample), self.median
+        near = sample.totals() * (abs(abs(rows.residual) - m) <= WINDOW * m) / (2 * WINDOW * m)
+        a, g = stands_for * np.einsum(
+            "ki,ij->kj", [near * np.sign(rows.residual), rows.pulls], rows.z
+        )
+        return np.asarray(np.append(a, 1) / (stands_for * m * near.sum() - a @ g))

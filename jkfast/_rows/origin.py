@@ -35,7 +35,7 @@ class Origin:
 
     @property
     def index(self) -> Any:
-        return None if self.moved else pandas_index(self.then)
+        return None if self.moved or self.renumbered else pandas_index(self.then)
 
     def column(self, argument: str, value: Data) -> Data:
         """The column that a string names, in the model's row order; anything else as it is."""

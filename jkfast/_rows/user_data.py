@@ -31,6 +31,9 @@ def data_field(argument: str, value: Data) -> Field:
         )
         columns: list[tuple[str, AnyArray]] = []
         for column in series:
+            # A Dask frame's empty text column would pass for numbers.
+            if not len(column) and getattr(column.dtype, "kind", "") == "O":
+                continue
             with contextlib.suppress(TypeError):
                 columns.append((str(column.name), from_series(argument, column)))
         names = tuple(name for name, _ in columns) if is_frame(value) else None

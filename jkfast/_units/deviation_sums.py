@@ -54,12 +54,14 @@ class Failures(NamedTuple):
     numbers: IntArray
     lost: BoolArray
     causes: frozenset[Cause]
+    partial: bool  # whether some of them kept a parameter
 
     @classmethod
     def among(cls, found: Deviations) -> list["Failures"]:
         if found.lost is None or not found.lost.any():
             return []
-        return [cls(found.numbers[found.failed()], np.asarray(found.lost.any(0)), found.causes)]
+        failed, lost = found.failed(), np.asarray(found.lost.any(axis=0))
+        return [cls(found.numbers[failed], lost, found.causes, not found.lost[failed].all())]
 
 
 @dataclass(eq=False)

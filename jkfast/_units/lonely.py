@@ -22,17 +22,17 @@ def settle_lonely(units: Units, option: LonelyStrata) -> None:
     # A unit that is its stratum's whole population cannot vary, and nor can one outside the domain.
     certain = lonely & (units.population == 1)
     doubtful = lonely & ~certain
+    if lonely.all() and doubtful.any():
+        raise ValueError(
+            f"strata: every stratum has only one {units.noun}, which leaves no degrees of "
+            "freedom. Merge them in pairs, or pass them as clusters."
+        )
     if option == "raise" and len(refused := strata.labels[doubtful & strata.inhabited]):
         raise ValueError(
             f"strata: there is only one {units.noun} in {listing(refused, len(refused))}, and a "
             "stratum needs two for a variance. Merge each such stratum with a similar one, or "
             f"choose lonely_strata=; or if that {units.noun} is its whole population, give it "
             "fpc=1."
-        )
-    if lonely.all() and doubtful.any():
-        raise ValueError(
-            f"strata: every stratum has only one {units.noun}, which leaves no degrees of "
-            "freedom. Merge them in pairs, or pass them as clusters."
         )
     if option != "raise":
         strata.treated = int(np.count_nonzero(doubtful)), option

@@ -1,5 +1,6 @@
 """From the caller's keywords to units. The keywords are checked before any fit is made."""
 
+import copy
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -63,7 +64,7 @@ class Plan:
             if self.strata is not None:
                 raise ValueError(
                     "delete above 1 cannot be combined with strata. Use delete=1; or for a "
-                    "quantile leave out strata, which as a rule overstates the standard error."
+                    "quantile leave out strata and fpc, which as a rule overstates the variance."
                 )
             try:
                 self.seed = int(np.random.default_rng(self.rng).integers(2**63))
@@ -193,15 +194,17 @@ class Plan:
                 f"design that is given by name lacks them, and any unit that only they are in. "
                 f"Pass {' and '.join(by_name)} as columns of your whole frame."
             )
-        if (
-            origin
-            and dropped
-            and self.surveyed
-            and all(len(x) == origin.size for x in given.values())
-        ):
-            indexes = [origin.index, *map(pandas_index, given.values())]
+        whole = [x for x in given.values() if origin and len(x) == origin.size]
+        # A fit that has lost the caller's index gets it back from a series that is passed.
+        passed = [x for name, x in given.items() if name not in by_name]
+        if origin and dropped and self.surveyed and len(whole) == len(given):
+            indexes = [origin.index, *(pandas_index(x) for x in passed)]
             index = next((index for index in indexes if index is not None), None)
             self.rows, self.columns = with_dropped_rows(table, index), given
+        elif origin and origin.renumbered:
+            indexes = [pandas_index(origin.select(x)) for x in passed]
+            self.rows = table = copy.copy(table)
+            table.index = next((index for index in indexes if index is not None), None)
 
     def units(self, n_obs: int) -> list[Units]:
         """One way of leaving out; or for two-way clusters the first, the second and their cells."""

@@ -4,10 +4,13 @@ from functools import partial
 
 import numpy as np
 import pytest
+
+import jkfast as jk
+from jkfast import OLS, Mean, ReplicateWeights, jackknife
+
 from following import (
     REPLICATES,
     W,
-    Wrong,
     X,
     case,
     cases,
@@ -25,9 +28,6 @@ from following import (
     x,
     y,
 )
-
-import jkfast as jk
-from jkfast import OLS, Mean, ReplicateWeights, jackknife
 
 MEAN, FORMULA = Mean(y, weights=w), OLS.from_formula("y ~ x", d, weights="w")
 MEDIAN = jk.Statistic(np.median, y)
@@ -102,11 +102,8 @@ def run(model=MEAN, **options):
     case(
         "only one cluster",
         run(strata=g, clusters=g),
-        Wrong(
-            "No lonely_strata serves when every stratum is lonely.",
-            if_said(
-                "lonely_strata=", run(strata=g, clusters=g, lonely_strata="adjust"), run(clusters=g)
-            ),
+        if_said(
+            "lonely_strata=", run(strata=g, clusters=g, lonely_strata="adjust"), run(clusters=g)
         ),
     ),
     case(
@@ -150,10 +147,7 @@ def quantile(**design):
     case(
         "like a quantile",
         run(MEDIAN, clusters=CROSSED),
-        Wrong(
-            "Two-way clusters take no delete.",
-            lambda said: deleting(said, clusters=CROSSED[0] if "one column" in said else CROSSED),
-        ),
+        lambda said: deleting(said, clusters=CROSSED[0] if "one column" in said else CROSSED),
     ),
     case(
         "for a quantile leave out strata",
@@ -163,13 +157,10 @@ def quantile(**design):
     case(
         "for a quantile leave out strata",
         run(MEDIAN, strata=h, fpc=100 * (1 + h), delete=36),
-        Wrong(
-            "An fpc for each stratum must go too.",
-            if_said(
-                "fpc",
-                run(MEDIAN, delete=36, n_subsets=200, rng=0),
-                run(MEDIAN, delete=36, fpc=100 * (1 + h)),
-            ),
+        if_said(
+            "fpc",
+            run(MEDIAN, delete=36, n_subsets=200, rng=0),
+            run(MEDIAN, delete=36, fpc=100 * (1 + h)),
         ),
     ),
 )
@@ -254,18 +245,15 @@ PAIRS = {"strata": g // 2, "clusters": g}
         case(
             "is singular",
             run(model, **design),
-            Wrong(
-                reason,
-                if_said(
-                    "on_failure='drop'",
-                    run(model, **design, on_failure="drop"),
-                    run(OLS(X, y), **design),
-                ),
+            if_said(
+                "on_failure='drop'",
+                run(model, **design, on_failure="drop"),
+                run(OLS(X, y), **design),
             ),
         )
-        for reason, model, design in [
-            ("Dropping empties a stratum of two.", DUMMY, PAIRS),
-            ("Dropping leaves no clusters.", OLS(np.c_[X, np.eye(4)[h]], y), {"clusters": h}),
+        for model, design in [
+            (DUMMY, PAIRS),
+            (OLS(np.c_[X, np.eye(4)[h]], y), {"clusters": h}),
         ]
     ],
     case("pass on_failure='drop'", run(FRAGILE), run(FRAGILE, on_failure="drop")),

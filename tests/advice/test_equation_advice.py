@@ -4,12 +4,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from following import Wrong, X, case, cases, d, follow, g, h, if_said, w, x, y
 
 import jkfast as jk
 from jkfast import GLM, MLE, NLS, OLS, Mean, MEstimator, Scores, Statistic, jackknife
 from jkfast._methods import refinement
 from jkfast._rows import rows
+
+from following import X, case, cases, d, follow, g, h, if_said, w, x, y
 
 k = d.k.to_numpy()
 
@@ -157,10 +158,7 @@ def equations():
         "Leave at= out; to expand at another point, pass that point and the scores there",
         run(scores(PLAIN), at=RIDGE),
         stepped(PLAIN),
-        Wrong(
-            "The scores at another point need at= too.",
-            if_said("at= too", stepped(RIDGE, at=RIDGE), stepped(RIDGE)),
-        ),
+        if_said("at= too", stepped(RIDGE, at=RIDGE), stepped(RIDGE)),
     ),
     case("Pass finite numbers", partial(Scores, [np.nan, 0], X, np.eye(2)), stepped(PLAIN)),
     case("Give one column for each", partial(Scores, [0], X, np.eye(2)), stepped(PLAIN)),

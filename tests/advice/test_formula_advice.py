@@ -8,11 +8,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from following import Wrong, case, cases, d, follow, g, message, put, row, t, w, x, y
 from numpy.testing import assert_allclose
 
 import jkfast as jk
 from jkfast import GLM, OLS, RLM, jackknife
+
+from following import case, cases, d, follow, g, message, put, row, t, w, x, y
 
 e = d.assign(
     yes=d.k,
@@ -98,7 +99,7 @@ def test_frames(advice):
     case(
         r"Write it as 'y ~ x \| firm'",
         ols("y ~ x + (1 | g)"),
-        Wrong("The parser's own error comes first.", ols("y ~ x | g")),
+        ols("y ~ x | g"),
     ),
     case(r"as in 'y ~ x \| firm \+ year'", ols("y ~ x | g | t"), ols("y ~ x | g + t")),
     case(r"by \^ for their combinations", ols("y ~ x | h * t"), ols("y ~ x | h ^ t")),

@@ -5,6 +5,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import polars as pl
+from scipy import sparse
+
+import jkfast as jk
+from jkfast import OLS, Mean, jackknife
+
 from following import (
     REPLICATES,
     X,
@@ -21,10 +26,6 @@ from following import (
     x,
     y,
 )
-from scipy import sparse
-
-import jkfast as jk
-from jkfast import OLS, Mean, jackknife
 
 GAP, INFINITE = put(y, 3, np.nan), put(y, 3, np.inf)
 DATES = pd.Series(pd.Timestamp("2020-01-01") + pd.to_timedelta(row, "D"))

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+
+import jkfast as jk
+from jkfast import OLS, Statistic, jackknife
+
 from following import (
     REPLICATES,
-    Wrong,
     X,
     case,
     cases,
@@ -27,9 +30,6 @@ from following import (
     x,
     y,
 )
-
-import jkfast as jk
-from jkfast import OLS, Statistic, jackknife
 
 k, ONE = d.k.to_numpy(), sm.add_constant(x)
 norms, families = sm.robust.norms, sm.families
@@ -120,13 +120,10 @@ def with_gaps():
     case(
         "cov_type='HAC'",
         lambda: jackknife(dependent("HAC", maxlags=3), strata=h),
-        Wrong(
-            "Strata take no blocks.",
-            if_said(
-                "blocks=",
-                lambda: jackknife(dependent("HAC", maxlags=3), strata=h, blocks=12),
-                lambda: jackknife(dependent("HAC", maxlags=3), strata=h, clusters=row // 10),
-            ),
+        if_said(
+            "blocks=",
+            lambda: jackknife(dependent("HAC", maxlags=3), strata=h, blocks=12),
+            lambda: jackknife(dependent("HAC", maxlags=3), strata=h, clusters=row // 10),
         ),
     ),
     case(

@@ -5,8 +5,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+
+import jkfast as jk
+from jkfast import GLM, OLS, RLM, Location, Statistic, jackknife
+from jkfast._models.regression import model
+from jkfast._models.regression.absorbed import effects, information, projection, steps
+
 from following import (
-    Wrong,
     X,
     case,
     cases,
@@ -23,11 +28,6 @@ from following import (
     x,
     y,
 )
-
-import jkfast as jk
-from jkfast import GLM, OLS, RLM, Location, Statistic, jackknife
-from jkfast._models.regression import model
-from jkfast._models.regression.absorbed import effects, information, projection, steps
 
 k, b = d.k.to_numpy(), d.b.to_numpy()
 DUMMIES, SEPARATED = np.eye(4)[h], np.where(g == 0, 0, b)
@@ -62,11 +62,8 @@ SHIFTED = d[["x", "z"]].assign(shifted=x + h)
         "collinear.*Drop",
         partial(OLS, TWO_SETS, y, intercept=True),
         lambda said: OLS(without(said, TWO_SETS), y, intercept="Drop 'Intercept'" not in said),
-        Wrong(
-            "Two sets of dummies are collinear without the intercept too.",
-            if_said(
-                "intercept=False", partial(OLS, TWO_SETS, y), partial(OLS, TWO_SETS.iloc[:, 1:], y)
-            ),
+        if_said(
+            "intercept=False", partial(OLS, TWO_SETS, y), partial(OLS, TWO_SETS.iloc[:, 1:], y)
         ),
     ),
     case(

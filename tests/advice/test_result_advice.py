@@ -4,9 +4,13 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy import stats
+
+import jkfast as jk
+from jkfast import GLM, OLS, Mean, Statistic, jackknife
+
 from following import (
     REPLICATES,
-    Wrong,
     X,
     case,
     cases,
@@ -22,10 +26,6 @@ from following import (
     x,
     y,
 )
-from scipy import stats
-
-import jkfast as jk
-from jkfast import GLM, OLS, Mean, Statistic, jackknife
 
 MODEL = OLS(X, y, weights=w)
 LIKELIHOOD = jk.MLE(lambda v, mean: -((v - mean[0]) ** 2), y, [0])
@@ -69,7 +69,7 @@ def centred_sum(**options):
     second_order(replicate_weights=REPLICATES),
     second_order(Statistic(partial(stats.trim_mean, proportiontocut=0.05), np.exp(y))),
     case(
-        r"Use kind='t', or adjusted\(\)",
+        r"use kind='t', or adjusted\(\)",
         lambda: absorbed().confidence_interval(kind="second-order"),
         lambda: absorbed().confidence_interval(kind="t"),
         lambda: absorbed().adjusted().confidence_interval(),
@@ -107,13 +107,10 @@ def centred_sum(**options):
     case(
         "adjusted",
         lambda: result(LIKELIHOOD, method="linear").adjusted(),
-        Wrong(
-            "No method gives an MLE adjusted().",
-            if_said(
-                "another method",
-                lambda: result(LIKELIHOOD, method="full").adjusted(),
-                lambda: result(LIKELIHOOD).confidence_interval(),
-            ),
+        if_said(
+            "another method",
+            lambda: result(LIKELIHOOD, method="full").adjusted(),
+            lambda: result(LIKELIHOOD).confidence_interval(),
         ),
     ),
     case(
@@ -135,13 +132,10 @@ def centred_sum(**options):
     case(
         "absorbed effects",
         lambda: jk.edgeworth(OLS(x, y, absorb=h)),
-        Wrong(
-            "edgeworth has no kind.",
-            if_said(
-                "dummies",
-                lambda: jk.edgeworth(OLS(np.c_[x, np.eye(4)[h]], y)),
-                lambda: jk.edgeworth(OLS(x, y, absorb=h), kind="t"),
-            ),
+        if_said(
+            "dummies",
+            lambda: jk.edgeworth(OLS(np.c_[x, np.eye(4)[h]], y)),
+            lambda: jk.edgeworth(OLS(x, y, absorb=h), kind="t"),
         ),
     ),
     case(
@@ -207,13 +201,10 @@ def wide():
     case(
         "This χ² test rests on",
         lambda: result(Mean(y, by=g // 2), clusters=g).wald_test(),
-        Wrong(
-            "The adjusted test is refused.",
-            if_said(
-                "fewer",
-                lambda: result(Mean(y, by=g // 2), clusters=g).adjusted().wald_test(np.eye(12)[0]),
-                lambda: result(Mean(y, by=g // 2), clusters=g).adjusted().wald_test(),
-            ),
+        if_said(
+            "fewer",
+            lambda: result(Mean(y, by=g // 2), clusters=g).adjusted().wald_test(np.eye(12)[0]),
+            lambda: result(Mean(y, by=g // 2), clusters=g).adjusted().wald_test(),
         ),
     ),
 )

@@ -6,11 +6,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from following import W, Wrong, X, case, cases, chunks, d, follow, g, h, if_said, row, t, w, x, y
 
 import jkfast as jk
 from jkfast import GLM, OLS, Mean, jackknife
 from jkfast._units import scattered
+
+from following import W, X, case, cases, chunks, d, follow, g, h, if_said, row, t, w, x, y
 
 k, LAZY = d.k.to_numpy(), dd.from_pandas(d, 3)
 COLUMNS = {f"r{j}": W[:, j] for j in range(24)}
@@ -38,7 +39,7 @@ def poisson(**columns):
 @cases(
     [
         case(
-            f"pass {argument}='{key}' to jackknife; otherwise leave it out",
+            f"pass {argument}='{key}' .*otherwise leave it out",
             run(chunks(**{key: column})),
             run(chunks(**{key: column}), **{argument: key}),
             same=in_memory(**{argument: column}),
@@ -50,7 +51,7 @@ def poisson(**columns):
         ]
     ],
     case(
-        "pass fpc='fpc' to jackknife",
+        "Give fpc to jackknife by that name",
         run(chunks(h=h, fpc=100 + h), strata="h"),
         run(chunks(h=h, fpc=100 + h), strata="h", fpc="fpc"),
         same=in_memory(strata=h, fpc=100 + h),
@@ -58,12 +59,7 @@ def poisson(**columns):
     case(
         "key 'fpc', but nothing reads it",
         run(chunks(fpc=np.full(120, 500))),
-        Wrong(
-            "Without clusters or strata, fpc cannot be a key.",
-            if_said(
-                "fpc='fpc'", run(chunks(fpc=np.full(120, 500)), fpc="fpc"), run(chunks(), fpc=500)
-            ),
-        ),
+        if_said("fpc='fpc'", run(chunks(fpc=np.full(120, 500)), fpc="fpc"), run(chunks(), fpc=500)),
         same=in_memory(fpc=500),
     ),
     [
@@ -100,13 +96,10 @@ def poisson(**columns):
         "Pass intercept=True to from_chunks",
         run(chunks(intercept=np.ones(120))),
         lambda: OLS.from_chunks(chunks(), intercept=True),
-        Wrong(
-            "The warning stays until the key goes.",
-            if_said(
-                "leave",
-                lambda: OLS.from_chunks(chunks(), intercept=True),
-                lambda: OLS.from_chunks(chunks(intercept=np.ones(120)), intercept=True),
-            ),
+        if_said(
+            "leave",
+            lambda: OLS.from_chunks(chunks(), intercept=True),
+            lambda: OLS.from_chunks(chunks(intercept=np.ones(120)), intercept=True),
         ),
         same=lambda: OLS(X, y, intercept=True),
     ),
@@ -264,7 +257,7 @@ def normal(rows, mean):
     case(
         "Drop or code its other columns",
         lambda: jk.MLE(normal, LAZY[["y"]].assign(name="a"), [0]),
-        Wrong("A column of text gives an IndexError.", lambda: jk.MLE(normal, LAZY[["y"]], [0])),
+        lambda: jk.MLE(normal, LAZY[["y"]], [0]),
         same=lambda: Mean(y),
     ),
     case(

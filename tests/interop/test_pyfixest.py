@@ -77,3 +77,31 @@ def test_a_series_in_another_order_is_refused(d):
     given = jk.ReplicateWeights(d.sort_index()[["w", "firm"]], 1)
     with pytest.raises(ValueError, match="Pass the column's name"):
         jk.jackknife(pyfixest.feols("y ~ x", d, weights="w"), replicate_weights=given)
+    kept = d.dropna()
+    with pytest.raises(ValueError, match="Pass the column's name"):
+        jk.jackknife(fit, clusters=kept.g.sort_values())
+    oracle.assert_same(jk.jackknife(fit, clusters=kept.g), jk.jackknife(fit, clusters="g"))
+
+
+def test_large_ids_beside_a_dropped_row(d):
+    fit = pyfixest.feols("y ~ x", d.assign(id=d.g + 2**60))
+    result = jk.jackknife(fit, clusters="id")
+    oracle.assert_same(result, jk.jackknife(fit, clusters="g"))
+    assert result.units.tolist() == [2**60 + k for k in range(6)]
+
+
+def test_a_design_by_name_lacks_the_dropped_rows(d):
+    d.loc[(d.g == 1) & (d.year == 2), "x"] = np.nan
+    fit = pyfixest.feols("y ~ x", d)
+    with pytest.warns(jk.JackknifeWarning, match="Pass clusters and strata as columns"):
+        jk.jackknife(fit, strata="year", clusters="g")
+    models = fit, jk.OLS.from_formula("y ~ x", d)
+    oracle.assert_same(*(jk.jackknife(m, strata=d.year, clusters=d.g) for m in models))
+    assert jk.jackknife(fit, strata=d.year).units.tolist() == d.index.tolist()
+
+
+@pytest.mark.parametrize("effects", ["year + g", "g + year"])
+@pytest.mark.parametrize("fit", [pyfixest.feols, pyfixest.fepois])
+def test_each_factor_keeps_its_name(d, fit, effects):
+    result = jk.jackknife(fit(f"y ~ x | {effects}", d), clusters="g")
+    assert "absorbing 'g' (6) and 'year' (4)" in str(result)

@@ -138,9 +138,14 @@ def table(rng, o):
     title = f"{kind.__name__}{' by' * grouped}, {policy}"
     is_table = grouped or (len(names) > 1 and (kind is not jk.Mean or policy != "omit"))
     return Twin(
-        title, (*IN_MEMORY, "dask"), build, fit, w, is_total=kind is jk.Total,
+        title,
+        (*IN_MEMORY, "dask"),
+        build,
+        fit,
+        w,
+        is_total=kind is jk.Total,
         domains=domains if is_table else None,
-    )  # fmt: skip
+    )
 
 
 def moment(rng, o):

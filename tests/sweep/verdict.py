@@ -58,8 +58,8 @@ class Case:
         # With little counted as cheap, and small chunks, small data take the paths of large data.
         self.as_if_large = rng.random() < 0.4
         self.title = (
-            f"seed {seed}: {self.twin.title}; {self.way.title}; {self.container.kind}; {self.method}; "
-            f"about the {self.center}; {self.on_failure}; transform {self.transform}"
+            f"seed {seed}: {self.twin.title}; {self.way.title}; {self.container.kind}; "
+            f"{self.method}; about the {self.center}; {self.on_failure}; transform {self.transform}"
         )
 
     def call(self):
@@ -70,7 +70,7 @@ class Case:
 
     def sample(self, factors, estimate):
         weights = self.twin.weights * factors
-        if not weights.any() and not self.twin.is_total:
+        if not weights.any() and not self.twin.is_total and self.method != "linear":
             return np.nan * estimate
         if self.method in ("one-step", "linear"):
             return estimate + self.twin.step(weights, self.method)
@@ -86,7 +86,7 @@ class Case:
         replicates = replicates.reshape(-1, len(estimate))
         lost = np.isnan(replicates) & np.isfinite(estimate)
         drop = self.on_failure == "drop"
-        drop &= twin.domains is None or not lost.any() or lost.any(axis=0).all()
+        drop &= twin.domains is None or lost[lost.any(axis=1)].all()
         kept = ~lost.any(axis=1) | (not drop)
         value, known = finite(np.ravel(f(estimate))), estimate.copy()
         mapped = finite(np.array([np.ravel(f(r)) for r in replicates])).reshape(-1, len(value))
@@ -114,6 +114,7 @@ class Case:
             return None
         estimate = self.twin.fit(self.twin.weights)
         estimate = np.where(np.isfinite(estimate), estimate, np.nan)
+        self.is_incomplete = np.isnan(estimate).any()
         if np.isnan(estimate).all() or (np.isnan(estimate).any() and len(self.twin.methods) > 1):
             return None
         first, *others = parts = [self.one_way(part, estimate) for part in self.way.parts]
@@ -131,7 +132,8 @@ class Case:
             return [*patterns, NO_ESTIMATE, "only one"]
         if expected.errors is None:
             patterns += ["only one", "Too few", FAILED_SAMPLE]
-        if expected.failed and self.on_failure == "raise":
+        # A group without an estimate can be left without rows too.
+        if (expected.failed or self.is_incomplete) and self.on_failure == "raise":
             patterns.append(FAILED_SAMPLE)
         if np.isnan(expected.estimate).all():
             patterns.append("f is not finite")

@@ -234,4 +234,7 @@ def _scale_terms(fit: UserFit, chunk: Chunk) -> ScaleTerms:
     curve, residuals = cast(Curve, fit.local.equations), np.zeros(chunk.size)
     residuals[chunk.totals() != 0] = curve.residuals(chunk, fit.estimate)[0]
     rho = by_row.loss_derivatives(curve.rho, residuals, residuals)
-    return ScaleTerms(residuals, rho.first, rho.second, fit.sums(chunk, None, False))
+    first, second = chunk.totals() * rho.first, chunk.totals() * rho.second
+    # A row without a score adds nothing to any of the sums, so its z is not needed.
+    z = fit.sums(chunk, None, False) / np.where(first != 0, first, np.inf)[:, None]
+    return ScaleTerms(residuals, first, second, z)

@@ -131,7 +131,7 @@ class Scores(EquationModel):
         if at is not None and not np.array_equal(np.ravel(finite_array("at", at)), self._estimate):
             raise ValueError(
                 "Scores holds derivatives at its own estimate only. Leave at= out; to expand at "
-                "another point, pass that point and the scores there."
+                "another point, pass that point and the scores there, and give it as at= too."
             )
         cannot: dict[Ability, str] = {
             "refit": "Scores holds derivatives at one point, and cannot be refitted.",

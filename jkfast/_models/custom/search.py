@@ -203,7 +203,7 @@ class Search:
 
 
 def _spread(totals: Totals) -> float:
-    return max(math.sqrt(np.trace(totals.meat) / len(totals.score)), 1e-100)
+    return max(math.sqrt(abs(np.trace(totals.meat)) / len(totals.score)), 1e-100)
 
 
 def _balance(gross: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -57,8 +57,7 @@ class RegressionFit(RegressionEquations):
     def held_scale(self) -> HeldScale | None:
         def terms(chunk: Chunk) -> ScaleTerms:
             rows = by_row.row_terms(self.terms(chunk, False), with_z=True)
-            rho = by_row.loss_derivatives(self.loss, rows.predictor, rows.y)
-            return ScaleTerms(rows.predictor, rho.first, rho.second, rows.z * rows.first[:, None])
+            return ScaleTerms(rows.predictor, rows.first, rows.second, rows.z)
 
         return HeldScale(terms, self.loss.scale) if self.holds_scale else None
 

@@ -214,7 +214,7 @@ def check_magnitudes(names: Sequence[str], sizes: FloatArray) -> None:
 def _collinear(design: Design, solution: LeastSquares) -> RankDeficientError:
     lost = design.undetermined(solution.null)
     remedy = f"Drop {named(design.names, ~solution.kept)}"
-    if design.intercept and lost[0] and not design.rows.origin:
+    if design.intercept and lost[0] and solution.null.shape[1] == 1 and not design.rows.origin:
         remedy += ", or pass intercept=False"
     argument = design.rows.fields[design.field].argument if design.field else "X"
     return RankDeficientError(

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Self
 
-import numpy as np
 from scipy.linalg import solve_triangular
 
 from jkfast._checks import check_flag
@@ -68,8 +67,7 @@ class Regression(EquationModel):
     def _idle_rows(self, counts: FloatArray | None) -> BoolArray | None:
         if self._factors is None:
             return None
-        present = None if counts is None else (counts != 0).view(np.uint8)
-        return lone_rows(self._rows.fields[FIELD].arrays[0], present, sum(self._factors.sizes))
+        return lone_rows(self._rows.fields[FIELD].arrays[0], counts, sum(self._factors.sizes))
 
     def _absorbed(self, title: str, loss: Loss, run: Runner, at: Data | None) -> AbsorbedFit:
         assert self._factors is not None

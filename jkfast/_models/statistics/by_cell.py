@@ -65,7 +65,7 @@ class ByCell(FromSums):
         fragile, failed, pending = marks & Mark.FRAGILE_UNIT != 0, [], []
         if (empties := marks == Mark.EMPTIES_A_GROUP).any():
             lost = emptied.astype(bool).repeat(fit.names.width)
-            failed = [Failures(batch.numbers()[empties], lost, _EMPTY)]
+            failed = [Failures(batch.numbers()[empties], lost, _EMPTY, fit.grouping.groups > 1)]
         if fragile.any():
             unknown = np.broadcast_to(0.0, (batch.size, len(fit.names)))
             pending = [Pending(Deviations.of(batch, unknown).select(np.flatnonzero(fragile)), {})]

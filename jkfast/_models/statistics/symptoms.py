@@ -57,6 +57,8 @@ def examine(fit: SampleFit, units: Units, found: Deviations) -> None:
             remedy += " without strata and fpc, which as a rule overstates the standard error"
         elif units.uneven:
             remedy += " without weight_by_size"
+        elif noun == "cluster":
+            remedy += ", with one column of clusters"
         warn(
             f"{named(fit.names, suspect)} behaves like a quantile: it moves in jumps when a "
             f"{units.noun} leaves, and this standard error is not consistent. Leave out more than "

@@ -201,14 +201,17 @@ def _labels(formula: str, name: str, frame: Data, index: Any, context: Any) -> A
 def _parse(formula: str, text: str, columns: list[str]) -> Any:
     import formulaic
 
+    misplaced = ValueError(f"formula {formula!r} has a | in brackets. Write it as 'y ~ x | firm'.")
     try:
         parsed = formulaic.Formula(text, _context={"__formulaic_variables_available__": columns})
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        if re.search(r"(?<!\w)\([^()]*\|", text):
+            raise misplaced from error
         raise ValueError(f"formula {formula!r} cannot be read: {error}") from error
     if not hasattr(parsed, "lhs"):
         raise ValueError(f"formula {formula!r} has no response. Write it as 'y ~ x'.")
     if isinstance(parsed.lhs, tuple) or isinstance(parsed.rhs, tuple):
-        raise ValueError(f"formula {formula!r} has a | in brackets. Write it as 'y ~ x | firm'.")
+        raise misplaced
     return parsed
 
 

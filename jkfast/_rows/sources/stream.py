@@ -41,10 +41,10 @@ _CHANGED = (
 _LIKE_ARGUMENTS = {
     "absorb": "Chunks take no absorbed effects: put the rows in memory, or give X their dummies.",
     "cluster": "To use it, pass clusters={!r} to jackknife; otherwise leave it out.",
-    "strata": "To use it, pass strata={!r} to jackknife; otherwise leave it out.",
-    "fpc": "To use it, pass fpc={!r} to jackknife; otherwise leave it out.",
+    "strata": "To use it, pass strata={!r} with rows or one-way clusters; otherwise leave it out.",
+    "fpc": "Give fpc to jackknife by that name with strata or clusters, and else as one number.",
     "replicate_weight": "Give each column a key, and list those in ReplicateWeights.",
-    "intercept": "Pass intercept=True to from_chunks.",
+    "intercept": "Pass intercept=True to from_chunks, and leave the key out.",
     "offset": "Name it 'offset'.",
     "exposure": "Yield its logarithm as 'offset'.",
     "freq_weight": "Name it 'freq_weights'.",

@@ -268,7 +268,8 @@ class _NestedSteps(GroupSteps):
 
 def _no_second_order() -> ValueError:
     return ValueError(
-        "Second-order inference is not offered with absorbed effects. Use kind='t', or adjusted()."
+        "Second-order inference is not offered with absorbed effects. Give the model dummies; or "
+        "for an interval use kind='t', or adjusted()."
     )
 
 
