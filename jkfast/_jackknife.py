@@ -165,7 +165,7 @@ def jackknife(
     if at is None:
         if model._expected is not None:
             confirm(model, result.estimate, result.standard_error)
-        model._review(result.estimate, result.standard_error)
+        model._review(result.estimate, lambda: result.standard_error)
         warn_if_the_scale_matters(ways[0])
     if given is not model and clusters is None and blocks is None and replicate_weights is None:
         warn_of_dependence(given, strata is None)

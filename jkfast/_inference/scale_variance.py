@@ -5,30 +5,32 @@ import numpy as np
 from jkfast._errors import named, warn
 from jkfast._inference.findings import Findings
 from jkfast._methods.summary import Summary
+from jkfast._models.held_scale import HeldScale
+from jkfast._rows.chunk import Chunk
 from jkfast._rows.matrices import multiply
+from jkfast._types import BoolArray, FloatArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.changes import Summand
 from jkfast._units.deviation_sums import DeviationSums
 from jkfast._units.deviations import Deviations
 
 TOLERATED = 1.1
-# The scale reaches a parameter only through skewed errors. This many rows show any skewness that
-# matters, and it must stand so many of its own standard errors clear of zero.
-SAMPLE, CLEAR = 5000, 2.5
+# The scale reaches a parameter only through skewed errors. This many rows show any that matters.
+SAMPLE = 5000
+# It must stand this many of its own standard errors clear of zero.
+CLEAR = 2.5
 
 
 def warn_if_the_scale_matters(findings: Findings) -> None:
     fit, units, run = findings.replicates.fit, findings.replicates.units, findings.replicates.run
     if (held := fit.held_scale()) is None:
         return
-    sample, basis = fit.rows.sample(SAMPLE), fit.equations.basis
-    rows, counts = held.terms(sample), sample.counts()
-    pulls, each = rows.pulls, multiply(rows.z, basis).T
-    slopes = np.einsum("ji,i->j", each, pulls)
-    noise = np.einsum("ji,ji,i->j", each, each, pulls**2 / np.maximum(counts, 1))
-    if not (skewed := (slopes**2 > CLEAR**2 * noise) & ~findings.lost).any():
+    basis = fit.equations.basis
+    sample = fit.rows.sample(SAMPLE)
+    slopes, skewed = _skewness(held, sample, basis)
+    if not (skewed := skewed & ~findings.lost).any():
         return
-    stands_for = fit.n_obs / counts.sum()
+    stands_for = fit.n_obs / sample.counts().sum()
     slopes, response = stands_for * slopes, held.response(sample, stands_for)
     if not np.isfinite(response).all():
         return
@@ -59,3 +61,13 @@ def warn_if_the_scale_matters(findings: Findings) -> None:
             f"to that standard error. Use Power(1.5), which needs no scale; or pass "
             f"scale={held.scale:.3g}, to estimate what the loss gives at that scale."
         )
+
+
+def _skewness(held: HeldScale, sample: Chunk, basis: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """Each parameter's slope in the scale's logarithm, from a sample; and whether that is clear."""
+    rows = held.terms(sample)
+    each = (rows.z * basis if len(basis) == 1 else multiply(rows.z, basis)).T * rows.pulls
+    slopes = each.sum(axis=1)
+    if "freq_weights" in sample.table.fields:
+        each /= np.sqrt(np.maximum(sample.counts(), 1))
+    return slopes, slopes**2 > CLEAR**2 * np.einsum("ji,ji->j", each, each)

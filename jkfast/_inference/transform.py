@@ -28,7 +28,10 @@ def evaluate(
         )
     if (undefined := ~np.isfinite(value)).any():
         problem = f"f is not finite at the estimate, for {named(labels, undefined)}."
-        refuse_or_warn(undefined, problem, "Check that the estimate lies in its domain.")
+        remedy = "Check that the estimate lies in its domain."
+        if np.isnan(estimate).any():
+            remedy = "Some estimates are NaN, even times zero, so pick the others by index."
+        refuse_or_warn(undefined, problem, remedy)
         value[undefined] = np.nan
     if any(abs(value_of(f, estimate, len(value)) - value) > 1e-12 * abs(value)):
         warn(

@@ -119,16 +119,22 @@ class UserFunction(Transformation):
         values[:, self.undefined] = 0
         return values
 
+    @np.errstate(all="ignore")
     def _at_once(self, points: FloatArray) -> FloatArray | None:
         values = at_once(self.function, points, len(self.value))
         if values is None:
             return None
         # A function that asks for its argument's type could take another branch for a `Many`.
         single = self._one_by_one(points[:1])[0]
-        with np.errstate(invalid="ignore"):
-            slack = 1e-13 * abs(single) + 1e-7 * abs(single - self.value)
+        slack = 1e-13 * abs(single) + 1e-7 * abs(single - self.value)
         agree = np.isclose(values[0], single, 0, np.nan_to_num(slack), equal_nan=True)
-        return values if agree.all() else None
+        if not agree.all():
+            return None
+        # Inside a container such as a series, NaN is hidden from the code that would skip it.
+        if not np.isfinite(values.sum()):
+            odd = ~(np.isfinite(values) | self.undefined).all(axis=1)
+            values[odd] = self._one_by_one(points[odd])
+        return values
 
     def _one_by_one(self, points: FloatArray) -> FloatArray:
         values = np.empty((len(points), len(self.value)))

@@ -38,7 +38,9 @@ def _hidden(value: Any) -> AnyArray:
     """Any operand with the replicates on a last axis. For a constant, that has length one."""
     if isinstance(value, Many):
         return value._values
-    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+    if type(value) is np.ndarray and value.dtype == object:
+        return _hidden(value.tolist())
+    if isinstance(value, list | tuple):
         parts = [_hidden(part) for part in value]
         if len({part.shape[:-1] for part in parts}) != 1:
             raise _NeedsOneValue
@@ -122,7 +124,8 @@ class Many(NDArrayOperatorsMixin):
             raise _NeedsOneValue
         if ufunc is np.matmul:
             return _product(*inputs)
-        if ufunc.signature:
+        # A list of conditions is summed as numbers, but two of them add as a logical or.
+        if ufunc.signature or (ufunc is np.add and all(_hidden(x).dtype == bool for x in inputs)):
             raise _NeedsOneValue
         return _elementwise(ufunc, *inputs)
 
@@ -130,6 +133,18 @@ class Many(NDArrayOperatorsMixin):
         if function not in _FUNCTIONS:
             raise _NeedsOneValue
         return _FUNCTIONS[function](*arguments, **options)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> AnyArray:
+        """An array of objects, as in `np.array([b[0], b[1]])`.
+
+        NumPy's rules for booleans and for NaN go by the type, so they would not reach into it.
+        """
+        is_plain = self._values.dtype.kind == "f" and np.isfinite(self._values).all()
+        if not is_plain or dtype not in (None, object):
+            raise _NeedsOneValue
+        objects = np.empty(self.shape, dtype=object)
+        objects.ravel()[:] = np.fromiter(_flat(self), dtype=object, count=objects.size)
+        return objects
 
     def _one_value(self, *_: Any) -> NoReturn:
         raise _NeedsOneValue

@@ -6,7 +6,7 @@ import numpy as np
 
 from jkfast._errors import ConvergenceError, named, warn
 from jkfast._models.custom.scores import Scores
-from jkfast._types import FloatArray
+from jkfast._types import BoolArray, FloatArray
 
 SEPARATION = (
     "The likely cause is separation: some columns predict some responses perfectly. Drop or merge "
@@ -15,6 +15,14 @@ SEPARATION = (
 # In any direction, a likelihood's scores vary about as much as it curves. As a parameter runs away
 # its curvature fades, and the variance fades as the square of that.
 FADED = 1e-3
+
+
+class OwnScores(Scores):
+    _no_refits = "They come from statsmodels' own derivatives, which serve for no refit."
+
+    def __init__(self, *derivatives: FloatArray, at_boundary: BoolArray | None = None) -> None:
+        super().__init__(*derivatives)
+        self._at_boundary = at_boundary
 
 
 @np.errstate(all="ignore")
@@ -32,7 +40,7 @@ def own_scores_of(theirs: Any, estimate: FloatArray, names: tuple[str, ...]) -> 
     variances, turn = np.linalg.eigh(whitened.T @ whitened)
     faded, directions = variances < FADED, whitener @ turn
     if not faded.any():
-        return Scores(estimate, scores, hessian)
+        return OwnScores(estimate, scores, hessian)
 
     squares = directions**2
     at_boundary = squares[:, faded].sum(axis=1) > 0.5 * squares.sum(axis=1)
@@ -44,9 +52,8 @@ def own_scores_of(theirs: Any, estimate: FloatArray, names: tuple[str, ...]) -> 
         "fixed. Fit the simpler model, or merge the levels concerned."
     )
     # Any combination of the equations has the same root. These are the well-scaled ones.
-    model = Scores(estimate, scores @ directions * ~faded, directions.T @ hessian)
-    model._at_boundary = at_boundary
-    return model
+    combined = scores @ directions * ~faded, directions.T @ hessian
+    return OwnScores(estimate, *combined, at_boundary=at_boundary)
 
 
 def _no_solution(names: tuple[str, ...], which: Any) -> ConvergenceError:

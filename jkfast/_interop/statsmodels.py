@@ -101,6 +101,13 @@ def from_statsmodels(result: Any, own_scores: bool = False) -> Model:
             f"The fit's estimate of {named(names, ~np.isfinite(estimate))} is not finite, so "
             f"statsmodels found no solution. {SEPARATION}"
         )
+    if has_own_scores(result) and not getattr(result, "mle_retvals", {}).get("converged", True):
+        with np.errstate(all="ignore"):
+            if not np.isfinite(theirs.loglike(estimate)):
+                raise ConvergenceError(
+                    "The fit did not converge, and ended outside its likelihood's domain, as with "
+                    "a negative alpha for counts without overdispersion. Fit the simpler model."
+                )
     if own_scores and has_own_scores(result):
         model: Model = own_scores_of(theirs, estimate, names)
     else:

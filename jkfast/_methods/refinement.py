@@ -105,7 +105,8 @@ def _is_complete(replicates: Replicates) -> bool:
 
 
 def _varying(replicates: Replicates, summary: Summary, center: Center) -> BoolArray:
-    return (summary.variance(center) > 0) & (replicates.drop | ~summary.lost)
+    varying = (summary.variance(center) > 0) & (replicates.drop | ~summary.lost)
+    return varying if (edge := replicates.fit.at_boundary) is None else varying & ~edge
 
 
 def _working_errors(replicates: Replicates, summary: Summary, center: Center) -> FloatArray:

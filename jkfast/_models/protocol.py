@@ -57,7 +57,7 @@ class Model(ABC):
         """The rows that can move no estimate, if there are any. `counts` has each row's copies."""
         return None
 
-    def _review(self, estimate: FloatArray, errors: FloatArray) -> None:
+    def _review(self, estimate: FloatArray, errors: Callable[[], FloatArray]) -> None:
         """Warn if the result is not of the estimate that the user gave."""
         return
 

@@ -75,7 +75,7 @@ class Origin:
         if given.to_list() == own.to_list():
             return
         # A series with the fit's own numbering was only recoded, unless it holds the same values.
-        if given.index.equals(own.index) and _frequencies(given) != _frequencies(own):
+        if given.index.equals(own.index) and not _has_nothing_new(own, series):
             return
         raise ValueError(
             f"{argument} differs from the column {name!r} of the fit's data, and the fit has no "

@@ -61,11 +61,18 @@ SLOW = [
     lambda m: m[0] if isinstance(m, np.ndarray) else m[1],
     lambda m: m[:2] * pd.Series([1.0, 2.0]),
     lambda m: stats.norm.cdf(m[0]),
+    lambda m: np.sum([value > 0 for value in m]),
+    lambda m: np.sum([m[:3] > 0, m[3:] > 0], axis=0),
+    lambda m: np.nan_to_num([np.sqrt(m[0]), m[1]]),
+    lambda m: m[1] if pd.isna(np.sqrt(m[0])) else m[2],
+    lambda m: pd.Series([np.log(m[0]), m[1]]).sum(),
+    lambda m: pd.Series([m[0] > 0, m[1] > 0]).sum(),
     guarded,
     in_place,
 ]
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("f", QUICK + SLOW)
 @given(seed=st.integers(0, 999))
 def test_any_function_of_a_sparse_table(f, seed):

@@ -68,3 +68,10 @@ def test_binomial_counts_with_replicate_weights(rng, weighted):
     for columns in (W, W * trials[:, None]):
         result = jk.jackknife(fit, replicate_weights=jk.ReplicateWeights(columns, "brr"))
         oracle.assert_same(result, expected, 1e-7)
+
+
+def test_a_fit_that_ended_outside_the_domain(rng):
+    y, X = rng.binomial(4, 0.4, 300), sm.add_constant(rng.normal(size=300))
+    with pytest.raises(jk.ConvergenceError, match="Fit the simpler model"):
+        jk.jackknife(quietly(sm.NegativeBinomialP(y, X), disp=0))
+    assert np.isfinite(jk.jackknife(quietly(sm.Poisson(y, X), disp=0)).standard_error).all()

@@ -105,3 +105,9 @@ def test_a_design_by_name_lacks_the_dropped_rows(d):
 def test_each_factor_keeps_its_name(d, fit, effects):
     result = jk.jackknife(fit(f"y ~ x | {effects}", d), clusters="g")
     assert "absorbing 'g' (6) and 'year' (4)" in str(result)
+
+
+def test_labels_from_before_a_sort_beside_a_dropped_row(d):
+    d = d.reset_index(drop=True)
+    with pytest.raises(ValueError, match="Pass the column's name"):
+        jk.jackknife(pyfixest.feols("y ~ x", d.sort_values("x")), clusters=d.g)

@@ -1,5 +1,6 @@
 """Another package's fit, given by its scores and their derivatives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -88,6 +89,7 @@ class Scores(EquationModel):
     ('one-step', array([1.528]))
     """
 
+    _no_refits = "Scores holds derivatives at one point, and cannot be refitted."
     _at_boundary: BoolArray | None = None
 
     def __init__(
@@ -134,7 +136,7 @@ class Scores(EquationModel):
                 "another point, pass that point and the scores there, and give it as at= too."
             )
         cannot: dict[Ability, str] = {
-            "refit": "Scores holds derivatives at one point, and cannot be refitted.",
+            "refit": self._no_refits,
             "curvature": "It needs the scores' second derivatives, which were not given.",
         }
         solver = EquationSolver("Scores", self._rows, _Given(None), self._names, run)
@@ -144,10 +146,10 @@ class Scores(EquationModel):
             solver.search.equations = _Given(self._summed / weight)
         return replace(solver.expand(self._estimate), cannot=cannot, at_boundary=self._at_boundary)
 
-    def _review(self, estimate: FloatArray, errors: FloatArray) -> None:
-        if (moved := differs(estimate, self._estimate, errors)).any():
+    def _review(self, estimate: FloatArray, errors: Callable[[], FloatArray]) -> None:
+        if (moved := differs(estimate, self._estimate, errors())).any():
             with np.errstate(divide="ignore"):
-                most = np.max(abs(estimate - self._estimate)[moved] / errors[moved])
+                most = np.max(abs(estimate - self._estimate)[moved] / errors()[moved])
             warn(
                 f"scores do not add up to zero: a Newton step moves {named(self._names, moved)} by "
                 f"up to {most:.2g} standard errors, and the result is for that other estimate. If "

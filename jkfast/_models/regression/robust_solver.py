@@ -106,7 +106,8 @@ class _Search:
         # The rounding estimate vanishes with the coefficients, so the size of y gives it a floor.
         design = solver.design
         sizes = abs(by_row.unpack(design.panel(design.rows.sample(99))).y)
-        least = 1e-16 * (float(np.quantile(sizes[sizes > 0], 0.25)) if sizes.any() else start)
+        sizes = np.sort(sizes[sizes > 0])
+        least = 1e-16 * (float(sizes[len(sizes) // 4]) if len(sizes) else start)
         scale = joint_scale(update, start, lambda: max(solver.rounding(self.coefficients), least))
         point = self.point
         if not point or np.linalg.norm(point.step) > TOLERANCE * scale * math.sqrt(solver.weight):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jkfast._kernels import by_row
 from jkfast._models.regression.design import Design
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.precision import fits_float32, uses_every_digit
@@ -38,4 +39,19 @@ def narrow_noise(
     if len(suspects) and len(rest := suspects[evidence(design.rows.sample(99), suspects)[0] == 0]):
         fine, filled = design.rows.reduce(lambda c: evidence(c, rest), run, 4 * design.width)
         narrow[first + rest] |= (fine == 0) & (filled > 0)
+    for j in np.flatnonzero(narrow).tolist():
+        narrow[j] = not _leaves_a_curve(design, whitener, j)
     return noise * narrow if narrow.any() else None
+
+
+def _leaves_a_curve(design: Design, whitener: FloatArray, j: int) -> bool:
+    """Whether what the others leave of a column is a smooth function of it, and so no rounding.
+
+    That is so in a polynomial whose powers were taken in float64.
+    """
+    sample = design.rows.sample(4099)
+    present, columns = sample.counts() != 0, by_row.columns(design.panel(sample))
+    values = sample.matrix(str(design.field))[present, j - design.intercept]
+    left = np.einsum("ij,j->i", columns[present], whitener[:, j] @ whitener)
+    left = left[np.unique(values, return_index=True)[1]]
+    return len(left) > 4 and bool(np.mean(np.diff(left) ** 2) < 0.25 * np.var(left))

@@ -63,3 +63,12 @@ def test_values_that_float32_holds_exactly_are_not_noise(rng):
         jk.jackknife(jk.OLS(z, y, intercept=True)) for z in (x, (x + 2**20).astype(np.float32))
     )
     assert_allclose(far.standard_error[1], near.standard_error[1])
+
+
+def test_a_polynomial_in_a_narrow_column_is_exact(rng):
+    d = pd.DataFrame({"t": rng.uniform(1990, 2020, 400).astype(np.float32), "y": rng.random(400)})
+    formula, centred = "y ~ t + I(t**2) + I(t**3)", d.assign(t=d.t.astype(float) - 2005)
+    errors = [jk.jackknife(jk.OLS.from_formula(formula, f)).standard_error for f in (d, centred)]
+    assert_allclose(errors[0][3], errors[1][3], rtol=1e-6)
+    with pytest.raises(jk.RankDeficientError, match="rounding of narrow floats"):
+        jk.jackknife(jk.OLS(np.c_[d.t, d.t**2, d.t**3], d.y, intercept=True))
