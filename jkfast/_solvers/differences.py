@@ -27,7 +27,7 @@ def probe(function: Function, point: FloatArray, step: FloatArray) -> FloatArray
     first, second = ahead - back, ahead + back - 2 * here
     third, fourth = far_ahead - far_back - 2 * first, far_ahead + far_back - 2 * here - 4 * second
     terms = here
-    if here.ndim == 2 and (same := (here == here[0]).all(axis=0)).any():
+    if here.ndim == 2 and (here[0] == here[-1]).any() and (same := np.ptp(here, axis=0) == 0).any():
         shares = 1e-10 * np.sqrt(np.arange(2, 2 + len(point)))
         terms = abs(here) + same * abs(function(point + shares * point) - here) * 1e11
     parts = (here, first, second, third, fourth, terms)

@@ -5,6 +5,7 @@ method there. The last round is the one that finds the coordinates sound and the
 calls the function thousands of times for each row, so large data give it only a sample.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -68,9 +69,9 @@ class Search:
         return self._confirmed(at, self._totals(at))
 
     def solve(self, theta: FloatArray) -> Solution:
-        at = self._regular_start(theta)
-        for _ in range(6):
-            at = self._whitened(at)
+        at = self.first(theta)
+        for turn in range(6):
+            at = self._whitened(at) if turn else self._regular(at)
             totals = self._totals(at)
             spread = _spread(totals)
             problems = at.problems(None, spread * math.sqrt(self.n_obs), 1e-9 * spread, self.run)
@@ -90,22 +91,22 @@ class Search:
             f"smooth. {QUANTILES}"
         )
 
-    def _regular_start(self, theta: FloatArray) -> LocalEquations:
-        """Where only the start is singular, step in the directions that it does determine.
+    def _regular(self, at: LocalEquations) -> LocalEquations:
+        """The start, whitened. Where it is singular, step in the directions that it determines.
 
         A second stage, for one, has no regressor while the first stage's coefficients are zero.
         """
-        at = self.first(theta)
         for _ in range(3 if self.equations.shape == "root" else 0):
+            with contextlib.suppress(UndeterminedError):
+                return self._whitened(at)
             totals = self._totals(at)
             rows, columns = _balance(totals.gross)
             balanced = totals.hessian * rows[:, None] * columns
-            step, flat = newton.partial_step(balanced, totals.score * rows, 1e-9)
-            moved = at.moved(columns * step)
-            if not flat.size or not np.isfinite(moved.here(self.run).score).all():
+            moved = at.moved(columns * newton.partial_step(balanced, totals.score * rows, 1e-9)[0])
+            if not np.isfinite(moved.here(self.run).score).all():
                 break
             at = self.first(moved.origin)
-        return at
+        return self._whitened(at)
 
     def first(self, theta: FloatArray) -> LocalEquations:
         axes = self.equations.axes(self.rows, theta, self.run)
