@@ -31,8 +31,8 @@ def find_jumps(line: Line, values: FloatArray, order: int, most: int) -> list[fl
     Each is from another row, and is signed as it is met going forwards.
     """
     usual = values if order == 1 else np.diff(values, axis=0) / (GRID[1] - GRID[0])
-    sizes = np.sqrt(np.mean(np.nan_to_num(usual) ** 2, axis=(0, 1)))
-    roughness = abs(np.nan_to_num(np.diff(values, order + 1, axis=0))).max(axis=0)
+    sizes = np.sqrt(np.mean(_known(usual) ** 2, axis=(0, 1)))
+    roughness = abs(_known(np.diff(values, order + 1, axis=0))).max(axis=0)
     roughness /= (GRID[1] - GRID[0]) ** (order - 1)
     roughness /= np.where(sizes > 0, sizes, np.inf)
     worst, jumps, misses = roughness.max(axis=1), list[float](), 0
@@ -46,6 +46,10 @@ def find_jumps(line: Line, values: FloatArray, order: int, most: int) -> list[fl
         else:
             misses += 1
     return jumps
+
+
+def _known(values: FloatArray) -> FloatArray:
+    return np.nan_to_num(values) if np.isnan(values.sum()) else values
 
 
 def _close_in(line: Line, row: int, output: int, order: int) -> float:
