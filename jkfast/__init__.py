@@ -38,7 +38,7 @@ from jkfast._models.statistics.tables import Mean, Ratio, Total
 from jkfast._models.statistics.trimmed import TrimmedMean
 from jkfast._models.statistics.u_statistic import UStatistic
 from jkfast._public import publish as _publish
-from jkfast._units.replicate_weights import ReplicateWeights
+from jkfast._units.survey.replicate_weights import ReplicateWeights
 from jkfast._version import __version__
 
 __all__ = [

@@ -7,12 +7,9 @@ from jkfast._inference.edgeworth import EdgeworthResult
 from jkfast._inference.pairs import by_pairs
 from jkfast._interop.statsmodels import FittedResult
 from jkfast._jackknife import as_model, jackknife
-from jkfast._models.protocol import Model
+from jkfast._models.protocol import Model, Request
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
-
-# "auto" takes pairs up to this many observations, unless each refit is slow.
-AUTO_PAIRS = 100
 
 
 def edgeworth(
@@ -41,25 +38,22 @@ def edgeworth(
     >>> e.b.round(2), e.s2.round(1), e.k3.round(2)
     (array([-15.98]), array([527.7]), array([1.85]))
     """
-    model = as_model(model)
+    given = model
+    model, start = as_model(given)
     check_choice("method", method, ("auto", "pairs", "directional"))
     run, in_memory = Runner(1 if model._calls_user else None), isinstance(model._rows, Table)
     n_obs = model._rows.count(run) if in_memory and method != "directional" else None
-    if method == "pairs" and (n_obs is None or n_obs > model._most_pairs):
+    if method == "pairs" and (n_obs is None or n_obs > model._pairs.asked):
         size = "rows that are not in memory" if n_obs is None else f"{n_obs:,}"
         raise ValueError(
-            f"method='pairs' makes n²/2 fits, and takes at most {model._most_pairs:,} observations "
-            f"of a {type(model).__name__}, not {size}. Use method='directional'."
+            f"method='pairs' makes n²/2 fits, and takes at most {model._pairs.asked:,} "
+            f"observations of a {type(model).__name__}, not {size}. Use method='directional'."
         )
-    if n_obs is not None and (
-        method == "pairs" or (n_obs <= AUTO_PAIRS and not model._slow_refits)
-    ):
-        fit = model._fit(run)
-        if "refit" in fit.refusals:
-            raise ValueError(f"edgeworth is not possible here. {fit.refusals['refit']}")
+    if n_obs is not None and (method == "pairs" or n_obs <= model._pairs.unasked):
+        fit = model._fit(Request(run, start=start))
         estimate, b, s2, k3 = map(fit.reported, (fit.estimate, *by_pairs(fit, run)))
         return EdgeworthResult(estimate, b, s2, k3, tuple(fit.names), fit.n_obs, "pairs")
-    result = jackknife(model)
+    result = jackknife(given)
     b, s, gamma, q = result._findings.shape
     estimate, n_obs = result.estimate, result.n_obs
     return EdgeworthResult(estimate, b, s * s, gamma + 3 * q, result.names, n_obs, "directional")

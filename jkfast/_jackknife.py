@@ -11,7 +11,7 @@ from jkfast._inference.result import JackknifeResult
 from jkfast._inference.scale_variance import warn_if_the_scale_matters
 from jkfast._inference.two_way import TwoWay
 from jkfast._inference.unknown import without_errors
-from jkfast._interop.agreement import confirm, warn_of_dependence
+from jkfast._interop.agreement import confirm, warn_if_moved, warn_of_dependence
 from jkfast._interop.pyfixest import FittedFixest, from_pyfixest, is_pyfixest
 from jkfast._interop.statsmodels import (
     FittedResult,
@@ -24,11 +24,11 @@ from jkfast._methods.choice import choose
 from jkfast._methods.refinement import refine
 from jkfast._methods.replicates import Replicates
 from jkfast._models.equations import EquationModel
-from jkfast._models.protocol import Fit, Model
+from jkfast._models.protocol import Fit, Model, Request
 from jkfast._rows.runner import Runner
-from jkfast._types import Center, Data, LonelyStrata, MethodName, OnFailure
+from jkfast._types import Center, Data, FloatArray, LonelyStrata, MethodName, OnFailure
 from jkfast._units.plan import Plan
-from jkfast._units.replicate_weights import ReplicateWeights
+from jkfast._units.survey.replicate_weights import ReplicateWeights
 from jkfast._units.units import Units
 
 
@@ -118,7 +118,8 @@ def jackknife(
     >>> r.estimate.round(2), r.standard_error.round(2)
     (array([1.14, 2.01]), array([0.38, 0.07]))
     """
-    given, model = model, as_model(model, method == "linear")
+    given = model
+    model, theirs = as_model(given, method == "linear")
     check_choice("method", method, ("auto", "full", "one-step", "linear"))
     check_choice("center", center, ("mean", "estimate"))
     check_choice("on_failure", on_failure, ("warn", "drop", "raise"))
@@ -148,14 +149,14 @@ def jackknife(
     )
     try:
         plan = planned(rows=model._rows)
-        fit = _fit(model, plan, method, at)
+        fit = _fit(model, plan, method, at, theirs)
     except ConvergenceError:
         if method != "auto" or not has_own_scores(given):
             raise
         # The estimate may lie at the edge of the domain, where only its own scores can serve.
-        model = as_model(given, own_scores=True)
+        model, theirs = as_model(given, own_scores=True)
         plan = planned(rows=model._rows)
-        fit = _fit(model, plan, method, at)
+        fit = _fit(model, plan, method, at, theirs)
 
     ways = [
         _leave_out(fit, units, run, method, at is not None, center, on_failure)
@@ -163,9 +164,10 @@ def jackknife(
     ]
     result = JackknifeResult(ways[0] if len(ways) == 1 else TwoWay.of(ways))
     if at is None:
-        if model._expected is not None:
-            confirm(model, result.estimate, result.standard_error)
-        model._review(result.estimate, lambda: result.standard_error)
+        if theirs is not None:
+            confirm(theirs, result.estimate, result.standard_error, fit.names)
+        elif fit.claimed is not None:
+            warn_if_moved(fit.claimed, result.estimate, result.standard_error, fit.names)
         warn_if_the_scale_matters(ways[0])
     if given is not model and clusters is None and blocks is None and replicate_weights is None:
         warn_of_dependence(given, strata is None)
@@ -188,7 +190,7 @@ def _leave_out(
     if spares_others and on_failure == "drop":
         # To drop a unit for one entry of a table would take its variance from all the others.
         return _leave_out(fit, units, run, method, given_point, center, "warn")
-    approximate = chosen.name != "full" and not given_point and not fit.equations.exact
+    approximate = chosen.name != "full" and not given_point and not replicates.equations.exact
     if approximate and method == "auto":
         replicates, summary = refine(replicates, summary, center)
     failures.report(summary, units, fit.names, on_failure, droppable=not spares_others)
@@ -204,14 +206,13 @@ def _leave_out(
     )
 
 
-def _fit(model: Model, plan: Plan, method: MethodName, at: Data | None) -> Fit:
-    model = model._over(plan.rows)
-    model._check_units(lambda: plan.units(plan.rows.count(plan.run)))
-    if at is not None and isinstance(model, EquationModel):
-        return model._fit(plan.run, at)
-    if plan.by_row and method in ("auto", "one-step"):
-        return model._fit_for_rows(plan.run)
-    return model._fit(plan.run)
+def _fit(
+    model: Model, plan: Plan, method: MethodName, at: Data | None, start: FloatArray | None
+) -> Fit:
+    def units() -> list[Units]:
+        return plan.units(plan.rows.count(plan.run))
+
+    return model._over(plan.rows)._fit(Request(plan.run, method, at, start, plan.by_row, units))
 
 
 def _check_method(model: Model, method: MethodName, given_point: bool) -> None:
@@ -229,9 +230,10 @@ def _check_method(model: Model, method: MethodName, given_point: bool) -> None:
         )
 
 
-def as_model(model: object, own_scores: bool = False) -> Model:
+def as_model(model: object, own_scores: bool = False) -> tuple[Model, FloatArray | None]:
+    """A model, and the estimate that another package has found for it, if any."""
     if isinstance(model, Model):
-        return model
+        return model, None
     if is_statsmodels(model):
         return from_statsmodels(model, own_scores)
     if is_pyfixest(model):

@@ -69,12 +69,17 @@ GLMS = {
         lambda t: -np.expm1(-np.exp(t)),
         lambda t: np.exp(t - np.exp(t)),
     ),
+    "binomial-log": ("binomial", "log", np.exp, np.exp),
     "poisson": ("poisson", "log", np.exp, np.exp),
+    "poisson-identity": ("poisson", "identity", lambda t: t, np.ones_like),
     "gamma": ("gamma", "log", np.exp, np.exp),
     "gamma-inverse": ("gamma", "inverse", lambda t: 1 / t, lambda t: -1 / t**2),
+    "gamma-identity": ("gamma", "identity", lambda t: t, np.ones_like),
     "gaussian": ("gaussian", "identity", lambda t: t, np.ones_like),
     "gaussian-log": ("gaussian", "log", np.exp, np.exp),
 }
+# These links allow predictors of one sign only. Each intercept keeps the fit well inside.
+INTERCEPTS = {"binomial-log": -1.3, "poisson-identity": 9, "gamma-inverse": 3, "gamma-identity": 3}
 VARIANCES = {
     "binomial": lambda m: m * (1 - m),
     "poisson": lambda m: m,
@@ -93,9 +98,10 @@ LOSSES = {
 
 
 def glm_data(name, rng, n, p=3):
-    family, link, mean, _ = GLMS[name]
+    family, _, mean, _ = GLMS[name]
     X = np.column_stack([np.ones(n), rng.uniform(-1, 1, (n, p - 1))])
-    beta = np.r_[3 if link == "inverse" else 0.3, np.resize([0.6, -0.4], p - 1)]
+    slopes = np.resize([0.6, -0.4], p - 1) / (3 if name == "binomial-log" else 1)
+    beta = np.r_[INTERCEPTS.get(name, 0.3), slopes]
     offset = rng.uniform(0, 0.2, n)
     mu = mean(X @ beta + offset)
     y = {

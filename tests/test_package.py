@@ -10,9 +10,9 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
-import pandas as pd
 import pytest
 
 import jkfast as jk
@@ -23,8 +23,8 @@ ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = Path(jk.__file__).parent
 LAYERS = [
     *("_version", "_public", "_types", "_errors", "_checks", "_kernels", "cython_api"),
-    *("_rows", "_solvers", "_units", "_models", "_interop", "_methods", "_report", "_inference"),
-    *("_config", "_jackknife", "_edgeworth"),
+    *("_rows", "_solvers", "_units", "_deviations", "_models", "_interop", "_methods"),
+    *("_report", "_inference", "_config", "_jackknife", "_edgeworth"),
 ]
 
 
@@ -60,13 +60,14 @@ def test_public_names_have_examples():
 
 
 def imports():
-    """For each module, those of the package that it imports, inside functions too."""
+    """For each module, those of the package that it imports as it runs, inside functions too."""
     graph = {}
     for source in PACKAGE.rglob("*"):
         if source.suffix in (".py", ".pyx", ".pxd") and not source.stem.startswith("__"):
             name = ".".join(source.relative_to(PACKAGE).with_suffix("").parts)
+            text = re.sub(r"^if TYPE_CHECKING:\n(    .*\n)+", "", source.read_text(), flags=re.M)
             pattern = r"^ *from jkfast\.([\w.]+) c?import (\([^)]*\)|.*)"
-            for module, names in re.findall(pattern, source.read_text(), re.M):
+            for module, names in re.findall(pattern, text, re.M):
                 inside = [f"{module}.{part}" for part in re.findall(r"\w+", names)]
                 is_folder = (PACKAGE / module.replace(".", "/")).is_dir()
                 graph.setdefault(name, set()).update(inside if is_folder else [module])
@@ -85,9 +86,15 @@ def test_imports_point_down_and_form_no_circle():
 def test_the_methods_are_thin_and_know_no_family():
     sources = [path.read_text() for path in (PACKAGE / "_methods").glob("*.py")]
     assert sum(source.count("\n") for source in sources) <= 1300
-    assert not any(
-        re.search(r"isinstance|_models\.(regression|custom|statistics)", s) for s in sources
-    )
+    asks_whose = r"isinstance\((?!.*, No\))|_models\.(regression|custom|statistics)"
+    assert not any(re.search(asks_whose, source) for source in sources)
+
+
+def test_no_folder_is_too_full_to_read():
+    written = (".py", ".pyx", ".pxd", ".pyi", ".h", ".md")
+    files = [path for top in (PACKAGE, ROOT / "tests", ROOT / "docs") for path in top.rglob("*")]
+    counts = Counter(path.parent for path in files if path.suffix in written)
+    assert {folder.name: count for folder, count in counts.items() if count > 20} == {}
 
 
 def test_no_private_path_shows():
@@ -117,17 +124,6 @@ def test_examples_in_the_documents(document, tmp_path, monkeypatch):
     failed, attempted = runner.run(test)
     assert attempted
     assert not failed
-
-
-def test_the_first_example_in_the_readme(rng, capsys):
-    code = re.search(r"```py\n(.*?)```", DOCUMENTS[0].read_text(), flags=re.DOTALL)[1]
-    numbers = ["wage", "school", "age", "sales", "price", "income", "weight"]
-    d = pd.DataFrame(rng.random((600, 7)), columns=numbers)
-    for name in ["firm", "year", "state", "region", "stratum", "psu"]:
-        d[name] = rng.integers(0, 10, 600)
-    exec(code, {"people": d, "firms": d, "survey": d})
-    units = re.findall(r"; (.*) left out", capsys.readouterr().out)
-    assert units == ["600 rows", "10 clusters", "100 clusters in 10 strata"]
 
 
 @pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: path.name)

@@ -7,7 +7,10 @@ import jkfast as jk
 import catalogue
 
 USER = ["nls", "nls-huber", "mle", "mestimator", "mestimator-huber"]
-MODELS = [*(name for name in catalogue.GLMS if name != "gaussian"), *catalogue.LOSSES, *USER]
+# On these designs the best fits of the bounded links lie on their bounds.
+BOUNDED = ["binomial-log", "poisson-identity", "gamma-identity"]
+GLMS = [name for name in catalogue.GLMS if name not in ["gaussian", *BOUNDED]]
+MODELS = [*GLMS, *catalogue.LOSSES, *USER]
 WAYS = ["rows", "clusters", "strata", "delete"]
 
 

@@ -71,7 +71,7 @@ class Adjusted(Findings):
         return self.standard_error / self.scale, np.where(self.degrees > 0, self.degrees, np.nan)
 
     def interval(
-        self, level: float, kind: intervals.Kind, side: Alternative, corrected: bool
+        self, level: float, kind: intervals.IntervalKind, side: Alternative, corrected: bool
     ) -> Interval:
         if kind == "second-order":
             raise ValueError(

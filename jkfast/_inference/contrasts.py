@@ -8,16 +8,6 @@ from jkfast._rows.rows import cuts
 from jkfast._types import FloatArray
 
 
-def information_of(replicates: Replicates, asked: str) -> Information:
-    fit = replicates.fit
-    if (found := fit.information()) is None:
-        raise ValueError(
-            f"{asked} needs a model whose information is a sum over its rows: OLS, GLM, RLM, "
-            f"Location, or Mean without by=. It is not offered for {fit.title}."
-        )
-    return found
-
-
 def gradients(replicates: Replicates, basis: FloatArray, count: int) -> FloatArray:
     """A row for each parameter; after `transform`, for each of f's values.
 

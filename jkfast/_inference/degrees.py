@@ -42,7 +42,7 @@ class Resting:
         """A function of the parameters gets the fewest of those that it depends on."""
         replicates, df = self.replicates, np.full(len(self.lost), float(self.df))
         if not replicates.units.reweighs:
-            domains = replicates.fit.domains() or Domains(whole_domain, np.ones((1, 1)), 1)
+            domains = replicates.fit.domains or Domains(whole_domain, np.ones((1, 1)), 1)
             own = domains.design_df(self.sample)
             if len(own) > 1 and replicates.transformations:
                 pulls = abs(contrasts.gradients(replicates, self._errors(), self.count))
@@ -57,7 +57,7 @@ class Resting:
 
     def information(self) -> Information | Domains:
         fit = self.replicates.fit
-        if (found := fit.information() or fit.domains()) is None:
+        if not (found := fit.information or fit.domains):
             raise ValueError(
                 "Without a survey design, adjusted() needs a model whose information is a sum over "
                 "its rows: OLS, GLM, RLM, Location, Mean or Ratio. It is not offered for "

@@ -6,12 +6,12 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from jkfast._checks import check_choice, check_count
+from jkfast._deviations.deviations import Deviations
 from jkfast._errors import listing, show
 from jkfast._inference.findings import Findings
 from jkfast._report import plots
 from jkfast._types import FloatArray, IntArray
 from jkfast._units.batch import Batch
-from jkfast._units.deviations import Deviations
 
 PlotKind: TypeAlias = Literal["coefficients", "influence", "leverage", "replicates"]
 

@@ -10,7 +10,7 @@ from jkfast._inference.intervals import Interval, critical_value
 from jkfast._rows.field import as_array, numeric
 from jkfast._types import Data, FloatArray
 
-Kind: TypeAlias = Literal["edgeworth", "bias", "normal"]
+Correction: TypeAlias = Literal["edgeworth", "bias", "normal"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class EdgeworthResult:
     n_obs: int
     method: str
 
-    def cdf(self, x: Data, kind: Kind = "edgeworth") -> FloatArray:
+    def cdf(self, x: Data, kind: Correction = "edgeworth") -> FloatArray:
         """Estimate P(√n (θ̂ - θ) ≤ x).
 
         Parameters
@@ -66,7 +66,7 @@ class EdgeworthResult:
         skew = (z * z - 1) * np.exp(-z * z / 2) / (6 * np.sqrt(2 * np.pi))
         return np.asarray(special.ndtr(z) - k3 * skew / root, dtype=np.float64)
 
-    def bounds(self, level: float = 0.95, kind: Kind = "edgeworth") -> Interval:
+    def bounds(self, level: float = 0.95, kind: Correction = "edgeworth") -> Interval:
         """A lower and an upper confidence bound, each one-sided at `level` (Beran's 1.9, 1.8).
 
         They treat s as known, and so cover less often than they claim. For an interval to report,
@@ -93,6 +93,6 @@ class EdgeworthResult:
         center = self.estimate - (b + s * k3 * (c * c - 1) / 6) / self.n_obs
         return Interval(center - s * c / np.sqrt(self.n_obs), center + s * c / np.sqrt(self.n_obs))
 
-    def _terms(self, kind: Kind) -> tuple[FloatArray, FloatArray]:
+    def _terms(self, kind: Correction) -> tuple[FloatArray, FloatArray]:
         check_choice("kind", kind, ("edgeworth", "bias", "normal"))
         return self.b * (kind != "normal"), self.k3 * (kind == "edgeworth")

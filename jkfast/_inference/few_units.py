@@ -11,7 +11,8 @@ from jkfast._units.batch import Batch, Footprint
 
 # The table has a note if the adjusted interval would be this many times as wide as the plain one.
 WIDER = 1.15
-# That cannot happen unless some unit has more than this share of the information.
+# While no unit holds more than this share of the information, the two intervals are closer than
+# that. The jackknife's own pass finds the largest share, so most tables need no pass for the note.
 SHARE = 0.1
 # The gradients of a function of more parameters than this are too slow for a note.
 MOST_PARAMETERS = 2000
@@ -25,7 +26,7 @@ def own_degrees(resting: Resting, errors: FloatArray) -> Degrees | None:
         return None
     if units.is_designed:
         return resting.by_design()
-    if units.is_simple and fit.domains() and not fit.information():
+    if units.is_simple and fit.domains and not fit.information:
         df, scale = resting.by_information(errors)
         # Hansen's standard error is without the factor (G - 1) / G.
         return Degrees(df, scale * np.sqrt(1 - 1 / resting.count))
@@ -45,11 +46,11 @@ def _rough_degrees(replicates: Replicates, count: int, lost: BoolArray) -> Degre
 
     That takes one light pass, and none if the jackknife saw no unit far above its equal share.
     """
-    units, information = replicates.units, replicates.fit.information()
+    units, information = replicates.units, replicates.fit.information
     balanced = replicates.extent.share <= max(SHARE, 1.2 / count)
     # adjusted() is no remedy for the linear method.
     balanced = balanced or replicates.method.name == "linear"
-    if information is None or balanced or not units.is_simple or lost.all():
+    if not information or balanced or not units.is_simple or lost.all():
         return None
     replicates.check_unchanged()
     directions = contrasts.directions(replicates, information, count, 1)

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.summary import Summary
+from jkfast._deviations.weighing import NARROW
 from jkfast._inference import contrasts, intervals, transform, wald
 from jkfast._inference.degrees import Degrees, Resting
 from jkfast._inference.few_units import own_degrees, rests_on_few
@@ -18,16 +21,14 @@ from jkfast._methods import failures
 from jkfast._methods.bias import estimate_bias
 from jkfast._methods.refinement import far_from_full
 from jkfast._methods.replicates import Replicates
-from jkfast._methods.summary import Summary
+from jkfast._models.protocol import needed
 from jkfast._report.table import Report
 from jkfast._rows.columns import MOST_COLUMNS
-from jkfast._rows.matrices import sum_runs
+from jkfast._solvers.matrices import sum_runs
 from jkfast._solvers.outcome import Cause
 from jkfast._types import AnyArray, BoolArray, Center, Data, FloatArray, IntArray, OnFailure
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.changes import Summand
-from jkfast._units.deviations import Deviations
-from jkfast._units.weighing import NARROW
 
 
 @dataclass(eq=False, kw_only=True)
@@ -121,7 +122,7 @@ class Findings:
         return Shape(*(np.where(self.lost, np.nan, part) for part in shape))
 
     def interval(
-        self, level: float, kind: intervals.Kind, side: Alternative, corrected: bool
+        self, level: float, kind: intervals.IntervalKind, side: Alternative, corrected: bool
     ) -> Interval:
         errors, df = self.reference
         critical = intervals.critical_value(level, side, None if kind == "normal" else df)
@@ -189,8 +190,9 @@ class Findings:
         self.one_way("leverage()")
         self.replicates.units.check_leaves("leverage()")
         fit = self.replicates.fit
+        leverage = needed(fit.leverage, "leverage()")
         summand = Summand(
-            lambda chunk, bounds: sum_runs(fit.leverage(chunk)[:, None], bounds), 1, fit.width + 8
+            lambda chunk, bounds: sum_runs(leverage(chunk)[:, None], bounds), 1, fit.width + 8
         )
         sums = self.replicates.units.sums(summand, self.replicates.run)
         return self.by_unit(lambda batch: sums(batch)[:, 0], self.like())
@@ -199,7 +201,7 @@ class Findings:
         self.one_way("partial_leverage()")
         self.replicates.units.check_leaves("partial_leverage()")
         replicates = self.replicates
-        information = contrasts.information_of(replicates, "partial_leverage()")
+        information = needed(replicates.fit.information, "partial_leverage()")
         size = len(self.names)
         directions = contrasts.directions(replicates, information, self.n_units, size)[chosen]
         shares = information.shares(directions, replicates.units, replicates.run)
@@ -240,7 +242,7 @@ class Findings:
         t, pvalue = intervals.t_test(self.estimate, *self.reference)
         replicates, fit = self.replicates, self.replicates.fit
         units = replicates.units
-        has_free_bias = replicates.method.name == "full" and fit.functional() is fit
+        has_free_bias = replicates.method.name == "full" and not fit.smoothed
         return Report(
             subject=f"a function of {fit.title}" if replicates.transformations else fit.title,
             method=replicates.method.name,
@@ -250,7 +252,7 @@ class Findings:
             n_units=self.n_units,
             samples=units.described(self.n_units),
             remarks=fit.notes + (units.strata.notes(units.noun) if units.strata else ()),
-            most_rows=500 if fit.equations and not replicates.transformations else 60,
+            most_rows=500 if fit.leverage and not replicates.transformations else 60,
             n_failed=len(self.summary.failed),
             n_refitted=len(replicates.refitted),
             far_from_full=self._far_from_full,

@@ -6,14 +6,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from jkfast._checks import check_between, check_choice
+from jkfast._deviations.summary import Summary
 from jkfast._errors import named, warn
 from jkfast._inference.shape import Shape, shape_of
 from jkfast._methods.replicates import Replicates
-from jkfast._methods.summary import Summary
 from jkfast._types import FloatArray
 from jkfast._units.units import Units
 
-Kind: TypeAlias = Literal["t", "normal", "second-order"]
+IntervalKind: TypeAlias = Literal["t", "normal", "second-order"]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 
 
@@ -55,7 +55,7 @@ def second_order_shape(
     errors: FloatArray,
     names: Sequence[str],
 ) -> Shape:
-    if (smooth := replicates.fit.functional()) is not replicates.fit:
+    if smooth := replicates.fit.smoothed:
         replicates, summary = replicates.again(replicates.method, smooth)
         bias = summary.drift
     if (doubtful := abs(bias) > 2 * errors + 1e-12 * abs(estimate)).any():

@@ -6,7 +6,7 @@ import numpy as np
 
 from jkfast._errors import ConvergenceError
 from jkfast._methods.failures import phrase
-from jkfast._models.protocol import Fit
+from jkfast._models.protocol import Added, Fit, needed
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import all_rows
 from jkfast._types import FloatArray, IntArray
@@ -16,7 +16,8 @@ def by_pairs(fit: Fit, run: Runner) -> tuple[FloatArray, FloatArray, FloatArray]
     """His b, s² and k₃, from adding one observation and adding two."""
     table, n = all_rows(fit.rows), fit.n_obs
     rows = np.repeat(np.arange(table.size), table.counts().astype(np.intp))
-    added = _adding(fit, run)
+    additions = needed(fit.additions, "method='pairs'")
+    added = _adding(additions.prepare(run))
     single = (n + 1) ** 2 * added(rows[:, None])
     doubled = (n + 2) ** 2 * added(np.column_stack([rows, rows])) - 2 * single
     first = single - doubled / 2
@@ -30,7 +31,7 @@ def by_pairs(fit: Fit, run: Runner) -> tuple[FloatArray, FloatArray, FloatArray]
         total: FloatArray = 2 * np.sum(second * first[i] * first[j], axis=0)
         return total
 
-    size = fit.additions_at_once
+    size = additions.at_once
     across = run.fold(cross, np.array_split(everyone, -(-len(everyone) // size)), nested=True)
     squares = np.sum(first**2, axis=0)
     third = np.sum(first**3, axis=0) / n**4 + 3 * across / (n**3 * (n - 1))
@@ -38,9 +39,8 @@ def by_pairs(fit: Fit, run: Runner) -> tuple[FloatArray, FloatArray, FloatArray]
     return single.mean(axis=0), squares / (n**2 * (n - 1)), k3
 
 
-def _adding(fit: Fit, run: Runner) -> Callable[[IntArray], FloatArray]:
+def _adding(additions: Added) -> Callable[[IntArray], FloatArray]:
     """A function giving the deviations when each row of its argument lists the rows to add."""
-    additions = fit.additions(run)
 
     def deviations(extra: IntArray) -> FloatArray:
         found = additions(extra)

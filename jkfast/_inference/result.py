@@ -9,7 +9,7 @@ from jkfast._checks import check_choice, check_flag, require
 from jkfast._inference import display, intervals, transform
 from jkfast._inference.adjusted import Adjusted, adjust, warn_if_f_differs
 from jkfast._inference.findings import Findings
-from jkfast._inference.intervals import Alternative, Interval, Kind
+from jkfast._inference.intervals import Alternative, Interval, IntervalKind
 from jkfast._inference.wald import WaldTest
 from jkfast._models.names import TableNames
 from jkfast._report.html import as_html
@@ -215,7 +215,7 @@ class JackknifeResult:
         self,
         level: float = 0.95,
         *,
-        kind: Kind = "t",
+        kind: IntervalKind = "t",
         alternative: Alternative = "two-sided",
         bias_corrected: bool = False,
     ) -> Interval:

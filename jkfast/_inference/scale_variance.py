@@ -2,17 +2,18 @@
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.summary import Summary
+from jkfast._deviations.sums import DeviationSums
+from jkfast._deviations.weighing import Weighing
 from jkfast._errors import named, warn
 from jkfast._inference.findings import Findings
-from jkfast._methods.summary import Summary
 from jkfast._models.held_scale import HeldScale
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.matrices import multiply
+from jkfast._solvers.matrices import multiply
 from jkfast._types import BoolArray, FloatArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.changes import Summand
-from jkfast._units.deviation_sums import DeviationSums
-from jkfast._units.deviations import Deviations
 
 TOLERATED = 1.1
 # The scale reaches a parameter only through skewed errors. This many rows show any that matters.
@@ -23,9 +24,9 @@ CLEAR = 2.5
 
 def warn_if_the_scale_matters(findings: Findings) -> None:
     fit, units, run = findings.replicates.fit, findings.replicates.units, findings.replicates.run
-    if (held := fit.held_scale()) is None:
+    if not (held := fit.held_scale):
         return
-    basis = fit.equations.basis
+    basis = findings.replicates.equations.basis
     sample = fit.rows.sample(SAMPLE)
     slopes, skewed = _skewness(held, sample, basis)
     if not (skewed := skewed & ~findings.lost).any():
@@ -42,7 +43,7 @@ def warn_if_the_scale_matters(findings: Findings) -> None:
     turn = np.vstack([plain, freed, np.hstack([nothing, own])])
     width = 4 * (fit.width + len(response))
     changes = units.changes(Summand(held.sums, turn.shape[1], width), run)
-    weighing = units.weighing(most=0)
+    weighing = Weighing.of(units, most=0)
 
     def task(batch: Batch) -> DeviationSums:
         found = Deviations.of(batch, multiply(changes(batch), turn))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkfast._deviations.summary import Summary
 from jkfast._methods.replicates import Replicates
-from jkfast._methods.summary import Summary
 from jkfast._models.tilts import Tilts
 from jkfast._types import FloatArray
 

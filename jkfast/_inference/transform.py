@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jkfast._deviations.summary import Summary
 from jkfast._errors import named, refuse_or_warn, warn
 from jkfast._inference.user_function import UserFunction, value_of
 from jkfast._methods.replicates import Replicates
-from jkfast._methods.summary import Summary
 from jkfast._types import BoolArray, FloatArray
 
 

@@ -11,8 +11,8 @@ from jkfast._inference import intervals, wald
 from jkfast._inference.findings import Findings
 from jkfast._inference.wald import WaldTest
 from jkfast._report.table import Report
+from jkfast._rows.labels.encoding import as_array
 from jkfast._types import AnyArray, BoolArray, Data, FloatArray
-from jkfast._units.labels import as_array
 
 
 @dataclass(eq=False, kw_only=True)

@@ -4,13 +4,13 @@ import contextlib
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.summary import Summary
 from jkfast._errors import listing, named, warn
 from jkfast._methods.replicates import Replicates
-from jkfast._methods.summary import Summary
 from jkfast._solvers.outcome import Refit
 from jkfast._types import BoolArray
-from jkfast._units.deviations import Deviations
-from jkfast._units.lonely import Together, averaged_units
+from jkfast._units.survey.lonely import Together, averaged_units
 
 
 def without_errors(replicates: Replicates, summary: Summary) -> BoolArray | None:
@@ -43,9 +43,8 @@ def _within_lonely_strata(replicates: Replicates, summary: Summary, lonely: Toge
 def _without(replicates: Replicates, unit: Together) -> Refit:
     fit, run, only = replicates.fit, replicates.run, np.zeros(1, np.intp)
     found = Deviations(only, np.zeros((1, len(fit.names))))
-    if fit.equations and "step" not in fit.refusals:
-        step: Refit = fit.equations.step(unit.factors(only), run)
-        return step
+    if equations := fit.equations or fit.scores:
+        return equations.step(unit.factors(only), run)
     # The user never asked for this sample, so a function of theirs may object to it.
     with contextlib.suppress(Exception):
         found = fit.refit(unit, found, run)
@@ -56,8 +55,8 @@ def _within_dropped_units(replicates: Replicates, summary: Summary) -> BoolArray
     """What the dropped units alone determine, no other unit moves."""
     fit, errors = replicates.fit, np.sqrt(abs(summary.variance("estimate")))
     rounding = 1e-11 * abs(fit.estimate)
-    if fit.equations:
-        reach = np.linalg.norm(fit.equations.basis, axis=1)
+    if equations := fit.equations:
+        reach = np.linalg.norm(equations.basis, axis=1)
         rounding += 1e-9 * reach * np.max(errors / reach)
     within = summary.lost & (errors <= rounding)
     if within.any():

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.transformation import Transformation
+from jkfast._deviations.weighing import NARROW
 from jkfast._inference.vectorized import at_once
 from jkfast._rows.user_data import returned_vector
 from jkfast._solvers.outcome import Cause
 from jkfast._types import EPSILON, BoolArray, FloatArray
-from jkfast._units.deviations import Deviations
-from jkfast._units.transformation import Transformation
-from jkfast._units.weighing import NARROW
 
 
 @dataclass(eq=False)

@@ -1,11 +1,12 @@
 """Checks that the jackknife of another package's fit is the one that its user means."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jkfast._errors import named, warn
-from jkfast._models.equations import differs
-from jkfast._models.protocol import Model
-from jkfast._types import FloatArray
+from jkfast._types import BoolArray, FloatArray
 
 
 def warn_of_dependence(result: Any, is_plain: bool) -> None:
@@ -29,15 +30,36 @@ def warn_of_dependence(result: Any, is_plain: bool) -> None:
         )
 
 
-def confirm(model: Model, estimate: FloatArray, errors: FloatArray) -> None:
+def _differs(estimate: FloatArray, given: FloatArray, errors: FloatArray) -> BoolArray:
+    """Where two estimates are a twentieth of a standard error apart, and more than rounding."""
+    return abs(estimate - given) > 0.05 * errors + 1e-7 * abs(estimate)
+
+
+def warn_if_moved(
+    claimed: FloatArray, estimate: FloatArray, errors: FloatArray, names: Sequence[str]
+) -> None:
+    """For scores that were given with an estimate, at which they should add up to zero."""
+    if (moved := _differs(estimate, claimed, errors)).any():
+        with np.errstate(divide="ignore"):
+            most = np.max(abs(estimate - claimed)[moved] / errors[moved])
+        warn(
+            f"scores do not add up to zero: a Newton step moves {named(names, moved)} by up to "
+            f"{most:.2g} standard errors, and the result is for that other estimate. If the fit "
+            "has a penalty, add an equal share of its derivatives to each row's. If it has "
+            "weights, pass them. If the step is meant, pass at=estimate to jackknife."
+        )
+
+
+def confirm(
+    theirs: FloatArray, estimate: FloatArray, errors: FloatArray, names: Sequence[str]
+) -> None:
     """Refuse standard errors that belong to another estimate than the one that was reported."""
-    assert model._expected is not None
     # Another package's tolerance is on all its parameters together.
-    apart = differs(estimate, model._expected, errors + 2e-6 * abs(estimate).max())
+    apart = _differs(estimate, theirs, errors + 2e-6 * abs(estimate).max())
     if apart.any():
         raise ValueError(
             "jkfast cannot reproduce the estimate of this fit: ours differs in "
-            f"{named(model._names, apart)}. That fit may not have converged, or may be penalised "
+            f"{named(names, apart)}. That fit may not have converged, or may be penalised "
             "or constrained. Fit it again with a tighter tolerance. If its estimate lies at the "
             "edge of the domain, as with separation or no excess zeros, fit a simpler model."
         )

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from jkfast._errors import ConvergenceError, named, warn
-from jkfast._models.custom.scores import Scores
-from jkfast._types import BoolArray, FloatArray
+from jkfast._models.custom.scores import Scores, ScoresFit
+from jkfast._models.protocol import No, Request
+from jkfast._rows.field import named_field
+from jkfast._types import BoolArray, Data, FloatArray
 
 SEPARATION = (
     "The likely cause is separation: some columns predict some responses perfectly. Drop or merge "
@@ -17,12 +19,19 @@ SEPARATION = (
 FADED = 1e-3
 
 
-class OwnScores(Scores):
-    _no_refits = "They come from statsmodels' own derivatives, which serve for no refit."
+class _OwnFit(ScoresFit):
+    refit = No("They come from statsmodels' own derivatives, which serve for no refit.")
 
-    def __init__(self, *derivatives: FloatArray, at_boundary: BoolArray | None = None) -> None:
+
+class _OwnScores(Scores):
+    def __init__(self, *derivatives: Data, at_boundary: BoolArray | None = None) -> None:
         super().__init__(*derivatives)
         self._at_boundary = at_boundary
+
+    def _fit(self, request: Request) -> ScoresFit:
+        fit = _OwnFit(**vars(super()._fit(request)))
+        fit.at_boundary = self._at_boundary
+        return fit
 
 
 @np.errstate(all="ignore")
@@ -40,7 +49,7 @@ def own_scores_of(theirs: Any, estimate: FloatArray, names: tuple[str, ...]) -> 
     variances, turn = np.linalg.eigh(whitened.T @ whitened)
     faded, directions = variances < FADED, whitener @ turn
     if not faded.any():
-        return OwnScores(estimate, scores, hessian)
+        return _OwnScores(estimate, named_field("scores", scores, names), hessian)
 
     squares = directions**2
     at_boundary = squares[:, faded].sum(axis=1) > 0.5 * squares.sum(axis=1)
@@ -52,8 +61,8 @@ def own_scores_of(theirs: Any, estimate: FloatArray, names: tuple[str, ...]) -> 
         "fixed. Fit the simpler model, or merge the levels concerned."
     )
     # Any combination of the equations has the same root. These are the well-scaled ones.
-    combined = scores @ directions * ~faded, directions.T @ hessian
-    return OwnScores(estimate, *combined, at_boundary=at_boundary)
+    combined = named_field("scores", scores @ directions * ~faded, names)
+    return _OwnScores(estimate, combined, directions.T @ hessian, at_boundary=at_boundary)
 
 
 def _no_solution(names: tuple[str, ...], which: Any) -> ConvergenceError:

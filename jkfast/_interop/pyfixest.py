@@ -4,17 +4,18 @@ pyfixest keeps only demeaned regressors. They serve as well as the originals, si
 from those by effects, which are absorbed again.
 """
 
-from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from jkfast._models.protocol import Model
+from jkfast._models.regression.absorbed.factors import Combined
 from jkfast._models.regression.glm import GLM
-from jkfast._models.regression.model import Regression
 from jkfast._models.regression.ols import OLS
+from jkfast._rows.field import named_field
 from jkfast._rows.origin import Origin
 from jkfast._rows.table import Table
+from jkfast._types import FloatArray
 
 
 class FittedFixest(Protocol):
@@ -28,7 +29,8 @@ def is_pyfixest(value: object) -> bool:
     return type(value).__module__.startswith("pyfixest.")
 
 
-def from_pyfixest(fit: Any) -> Model:
+def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
+    """The model, and its estimate."""
     kind = type(fit).__name__
     if (method := getattr(fit, "_method", "")) in ("twfe", "did2s", "saturated"):
         raise TypeError(
@@ -48,22 +50,22 @@ def from_pyfixest(fit: Any) -> Model:
         )
     frame, options = fit._data, dict[str, Any]()
     if fit._has_fixef:
-        options["absorb"] = np.asarray(fit._fe)
+        codes = np.asarray(fit._fe).T
+        options["absorb"] = Combined(
+            {n: [c] for n, c in zip(_factor_names(fit), codes, strict=True)}
+        )
     if fit._has_weights:
         name = "freq_weights" if fit._weights_type == "fweights" else "weights"
         options[name] = frame[fit._weights_name].to_numpy()
-    model: Regression
+    names = list(map(str, fit._coefnames))
+    model: Model
     if kind == "Feols":
-        model = OLS(fit._Xd[fit._coefnames].to_numpy(), fit._Yd.to_numpy(), **options)
+        X = named_field("X", fit._Xd[fit._coefnames].to_numpy(), names)
+        model = OLS(X, fit._Yd.to_numpy(), **options)
     else:
-        X, y = fit._X / np.sqrt(fit._weights), fit._Y_untransformed.loc[frame.index].to_numpy()
+        X = named_field("X", fit._X / np.sqrt(fit._weights), names)
+        y = fit._Y_untransformed.loc[frame.index].to_numpy()
         model = GLM(X, y, "poisson", offset=fit._offset, **options)
-    model._names, model._expected = tuple(map(str, fit._coefnames)), np.ravel(fit._beta_hat)
-    if model._factors:
-        names = _factor_names(fit)
-        model._factors = replace(
-            model._factors, names=tuple(names[k] for k in model._factors.given)
-        )
 
     # pyfixest numbers its rows afresh, and drops the incomplete, lone and separated ones.
     size, kept = len(frame) + len(fit._na_index) + fit.n_separation_na, frame.index.to_numpy()
@@ -73,8 +75,8 @@ def from_pyfixest(fit: Any) -> Model:
         whole = frame.select_dtypes("integer").dtypes.items()
         nullable = {key: "UInt64" if dtype.kind == "u" else "Int64" for key, dtype in whole}
         frame = frame.astype(nullable).reindex(range(size))
-    model._rows.adopt(Origin(size, kept, frame, renumbered=True))
-    return model
+    rows = model._rows.taken_from(Origin(size, kept, frame, renumbered=True))
+    return model._over(rows), np.ravel(fit._beta_hat)
 
 
 def _factor_names(fit: Any) -> list[str]:

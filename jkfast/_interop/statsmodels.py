@@ -14,15 +14,16 @@ from jkfast._interop.likelihoods import likelihood_of
 from jkfast._interop.own_scores import SEPARATION, own_scores_of
 from jkfast._models.custom.index import IndexMLE
 from jkfast._models.protocol import Model
-from jkfast._models.regression.glm import GLM, LINKS
-from jkfast._models.regression.losses import Bisquare, Huber
+from jkfast._models.regression.glm import GLM
+from jkfast._models.regression.loss_forms import LINKS
+from jkfast._models.regression.losses import Bisquare, EstimatedScale, Huber
 from jkfast._models.regression.ols import OLS
 from jkfast._models.regression.robust import RLM
-from jkfast._rows.field import from_series, pandas_index, vector_field
+from jkfast._rows.field import from_series, named_field, pandas_index, vector_field
 from jkfast._rows.origin import Origin
 from jkfast._rows.table import Table
-from jkfast._types import FloatArray, IntArray
-from jkfast._units.replicate_columns import SAMPLING_WEIGHTS
+from jkfast._types import Data, FloatArray, IntArray
+from jkfast._units.survey.replicate_columns import SAMPLING_WEIGHTS
 
 
 class FittedResult(Protocol):
@@ -81,8 +82,8 @@ def has_own_scores(result: Any) -> bool:
     return _name(getattr(result, "model", None)) in _LIKELIHOODS
 
 
-def from_statsmodels(result: Any, own_scores: bool = False) -> Model:
-    """With `own_scores`, a likelihood keeps statsmodels' derivatives, and cannot be refitted."""
+def from_statsmodels(result: Any, own_scores: bool = False) -> tuple[Model, FloatArray]:
+    """The model and its estimate. With `own_scores`, a likelihood keeps their derivatives."""
     if not hasattr(result, "model") or not hasattr(result, "params"):
         raise TypeError(
             f"model is a statsmodels {type(result).__name__}. Pass the result of .fit()."
@@ -111,8 +112,7 @@ def from_statsmodels(result: Any, own_scores: bool = False) -> Model:
     if own_scores and has_own_scores(result):
         model: Model = own_scores_of(theirs, estimate, names)
     else:
-        model = _convert(result, theirs)
-    model._names, model._expected = names, estimate
+        model = _convert(result, theirs, names)
 
     rows, dropped = model._rows, getattr(theirs.data, "missing_row_idx", [])
     assert isinstance(rows, Table)
@@ -121,8 +121,7 @@ def from_statsmodels(result: Any, own_scores: bool = False) -> Model:
     frame = frame if hasattr(frame, "columns") and len(frame) == size else None
     kept = np.delete(np.arange(size), dropped)
     origin = Origin(size, kept, frame, moved=frame is not None and _has_moved(theirs, frame, kept))
-    rows.adopt(origin, theirs.data.row_labels)
-    return model
+    return model._over(rows.taken_from(origin, theirs.data.row_labels)), estimate
 
 
 def _has_moved(theirs: Any, frame: Any, kept: IntArray) -> bool:
@@ -160,8 +159,13 @@ def _unless_ones(weights: Any) -> Any:
     return None if np.all(weights == 1) else weights
 
 
-def _convert(result: Any, theirs: Any) -> Model:
-    name, X, y = _name(theirs), theirs.exog, theirs.endog
+def _convert(result: Any, theirs: Any, names: tuple[str, ...]) -> Model:
+    name = _name(theirs)
+    if name in _LIKELIHOODS:
+        return _Likelihood(theirs, names)
+    if name not in ("OLS", "WLS", "GLS", "GLM", "RLM", *_DISCRETE):
+        raise _refuse(name)
+    X, y = named_field("X", theirs.exog, names), theirs.endog
     if name in ("OLS", "WLS"):
         return OLS(X, y, weights=_unless_ones(theirs.weights))
     if name == "GLS":
@@ -177,24 +181,18 @@ def _convert(result: Any, theirs: Any) -> Model:
         family: Any = _DISCRETE[name]
         return GLM(X, y, family[0], link=family[1], offset=_offset(theirs))
     if name == "GLM":
-        return _glm(theirs)
-    if name == "RLM":
-        norm = _name(theirs.M)
-        if norm == "LeastSquares":
-            return OLS(X, y)
-        if norm not in ("HuberT", "TukeyBiweight"):
-            raise _refuse(f"RLM with the {norm} norm", "Use HuberT or TukeyBiweight")
-        # However statsmodels found its scale, the replicates hold it fixed.
-        loss = Huber(theirs.M.t) if norm == "HuberT" else Bisquare(theirs.M.c)
-        robust = RLM(X, y, loss, scale=float(result.scale))
-        robust._scale_was_estimated = True
-        return robust
-    if name in _LIKELIHOODS:
-        return _index_model(theirs)
-    raise _refuse(name)
+        return _glm(theirs, X, names)
+    norm = _name(theirs.M)
+    if norm == "LeastSquares":
+        return OLS(X, y)
+    if norm not in ("HuberT", "TukeyBiweight"):
+        raise _refuse(f"RLM with the {norm} norm", "Use HuberT or TukeyBiweight")
+    # However statsmodels found its scale, the replicates hold it fixed.
+    loss = Huber(theirs.M.t) if norm == "HuberT" else Bisquare(theirs.M.c)
+    return RLM(X, y, loss, scale=EstimatedScale(result.scale))
 
 
-def _glm(theirs: Any) -> Model:
+def _glm(theirs: Any, X: Data, names: tuple[str, ...]) -> Model:
     name, link_name = _name(theirs.family), _name(theirs.family.link)
     family: Any = name.lower()
     link: Any = _LINKS.get(link_name.lower(), link_name.lower())
@@ -204,21 +202,29 @@ def _glm(theirs: Any) -> Model:
     if getattr(theirs, "_has_freq_weights", False) and getattr(theirs.data, "missing_row_idx", []):
         frequencies = theirs.freq_weights  # those of any rows that were dropped may not be one
     if link in LINKS.get(family, ()):
-        X, y = theirs.exog, theirs.endog
         model = GLM(
-            X, y, family, link=link, offset=offset, weights=weights, freq_weights=frequencies
+            X,
+            theirs.endog,
+            family,
+            link=link,
+            offset=offset,
+            weights=weights,
+            freq_weights=frequencies,
         )
         if _unless_ones(theirs.n_trials) is not None:
             assert isinstance(model._rows, Table)
             own = vector_field("var_weights", theirs.var_weights)
-            model._rows = Table({**model._rows.fields, SAMPLING_WEIGHTS: own}, False)
+            return model._over(model._rows.with_field(SAMPLING_WEIGHTS, own))
         return model
     if name not in _OTHER_FAMILIES or link not in _OTHER_LINKS:
         raise _refuse(f"GLM with the {name} family and the {link_name} link")
-    return _index_model(theirs, weights=weights, freq_weights=frequencies)
+    return _Likelihood(theirs, names, weights=weights, freq_weights=frequencies)
 
 
-def _index_model(theirs: Any, **weights: Any) -> Model:
-    model = IndexMLE(*likelihood_of(theirs, _offset(theirs)), **weights)
-    model._title = _name(theirs)
-    return model
+class _Likelihood(IndexMLE):
+    """One of their likelihoods, under their names for it and for its parameters."""
+
+    def __init__(self, theirs: Any, names: tuple[str, ...], **weights: Any) -> None:
+        super().__init__(*likelihood_of(theirs, _offset(theirs)), **weights)
+        self._title = _name(theirs)
+        self._names = names

@@ -1,7 +1,7 @@
 from jkfast._kernels.simd cimport jk_ahead, jk_vector
 
 
-cpdef enum Kind:
+cpdef enum LossCode:
     # Functions of the residual alone.
     SQUARED
     HUBER
@@ -16,10 +16,13 @@ cpdef enum Kind:
     GAMMA_LOG
     GAMMA_INVERSE
     GAUSSIAN_LOG
+    BINOMIAL_LOG
+    POISSON_IDENTITY
+    GAMMA_IDENTITY
 
 
 ctypedef struct Loss:
-    Kind kind
+    LossCode kind
     double tuning
     double scale
 

@@ -1,6 +1,6 @@
 from enum import IntEnum
 
-class Kind(IntEnum):
+class LossCode(IntEnum):
     SQUARED = 0
     HUBER = 1
     BISQUARE = 2
@@ -13,3 +13,6 @@ class Kind(IntEnum):
     GAMMA_LOG = 9
     GAMMA_INVERSE = 10
     GAUSSIAN_LOG = 11
+    BINOMIAL_LOG = 12
+    POISSON_IDENTITY = 13
+    GAMMA_IDENTITY = 14

@@ -3,7 +3,7 @@
 For a loss of the residual, `eta` is the fitted value less the response, and `y` is unused.
 """
 
-from libc.math cimport INFINITY, M_PI, M_SQRT1_2, erfc, exp, expm1, fabs, log, log1p, sqrt
+from libc.math cimport INFINITY, M_PI, M_SQRT1_2, NAN, erfc, exp, expm1, fabs, log, log1p, sqrt
 
 from jkfast._kernels.simd cimport clear_padding, jk_ahead
 
@@ -250,6 +250,62 @@ cdef void gaussian_log(const jk_vector *vector, const double *eta, const double 
             out.third[i] = mean[i] * (4 * mean[i] - y[i])
 
 
+cdef inline double positive(double value) noexcept nogil:
+    """Outside the domain a loss is NaN, and the solver steps back."""
+    return value if value > 0 else NAN
+
+
+cdef void binomial_log(const double *eta, const double *y, ptrdiff_t m,
+                       Derivatives out) noexcept nogil:
+    """-y eta - (1 - y) log(1 - exp(eta)), for a negative predictor."""
+    cdef ptrdiff_t i
+    cdef double odds
+    for i in range(m):
+        odds = 1 / expm1(positive(-eta[i]))
+        out.first[i] = (1 - y[i]) * odds - y[i]
+        out.second[i] = (1 - y[i]) * odds * (1 + odds)
+        if out.third != NULL:
+            out.third[i] = out.second[i] * (1 + 2 * odds)
+        if out.value != NULL:
+            out.value[i] = (1 - y[i]) * log1p(odds) - y[i] * eta[i]
+
+
+cdef void poisson_identity(const jk_vector *vector, const double *eta, const double *y,
+                           ptrdiff_t m, Derivatives out) noexcept nogil:
+    """eta - y log(eta)."""
+    cdef ptrdiff_t i
+    cdef double inverse
+    for i in range(m):
+        inverse = 1 / positive(eta[i])
+        out.first[i] = 1 - y[i] * inverse
+        out.second[i] = y[i] * inverse * inverse
+    if out.value != NULL:
+        vector.log(out.value, eta, m, out.ahead)
+        for i in range(m):
+            out.value[i] = positive(eta[i]) - y[i] * out.value[i]
+    if out.third != NULL:
+        for i in range(m):
+            out.third[i] = -2 * out.second[i] / eta[i]
+
+
+cdef void gamma_identity(const jk_vector *vector, const double *eta, const double *y, ptrdiff_t m,
+                         Derivatives out) noexcept nogil:
+    """y / eta + log(eta)."""
+    cdef ptrdiff_t i
+    cdef double *inverse = out.scratch
+    for i in range(m):
+        inverse[i] = 1 / positive(eta[i])
+        out.first[i] = (1 - y[i] * inverse[i]) * inverse[i]
+        out.second[i] = (2 * y[i] * inverse[i] - 1) * inverse[i] * inverse[i]
+    if out.value != NULL:
+        vector.log(out.value, eta, m, out.ahead)
+        for i in range(m):
+            out.value[i] += y[i] * inverse[i]
+    if out.third != NULL:
+        for i in range(m):
+            out.third[i] = (2 - 6 * y[i] * inverse[i]) * inverse[i] * inverse[i] * inverse[i]
+
+
 cdef void dispatch(const Loss *loss, const jk_vector *vector, const double *eta, const double *y,
                    ptrdiff_t m, Derivatives *out) noexcept nogil:
     cdef ptrdiff_t i
@@ -277,8 +333,14 @@ cdef void dispatch(const Loss *loss, const jk_vector *vector, const double *eta,
         gamma_log(vector, eta, y, m, out[0])
     elif loss.kind == GAMMA_INVERSE:
         gamma_inverse(vector, eta, y, m, out[0])
-    else:
+    elif loss.kind == GAUSSIAN_LOG:
         gaussian_log(vector, eta, y, m, out[0])
+    elif loss.kind == BINOMIAL_LOG:
+        binomial_log(eta, y, m, out[0])
+    elif loss.kind == POISSON_IDENTITY:
+        poisson_identity(vector, eta, y, m, out[0])
+    else:
+        gamma_identity(vector, eta, y, m, out[0])
 
 
 cdef void wide_dispatch "jk_wide_dispatch"(const void *loss, const jk_vector *vector,

@@ -1,4 +1,4 @@
-from jkfast._kernels.loss import Kind
+from jkfast._kernels.loss import LossCode
 from jkfast._kernels.panel import Panel
 from jkfast._types import FloatArray
 
@@ -9,7 +9,7 @@ class Terms:
     def __init__(
         self,
         panel: Panel,
-        loss: tuple[Kind, float, float],
+        loss: tuple[LossCode, float, float],
         origin: FloatArray,
         whitener: FloatArray | None = None,
         step: FloatArray | None = None,

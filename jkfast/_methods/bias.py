@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.summary import Summary
 from jkfast._methods.full import FULL
 from jkfast._methods.one_step import ONE_STEP
 from jkfast._methods.refinement import refit_budget
 from jkfast._methods.replicates import Replicates
-from jkfast._methods.summary import Summary
-from jkfast._models.equations import EquationFit
-from jkfast._rows.matrices import inner, multiply
+from jkfast._models.protocol import No
+from jkfast._solvers.matrices import inner, multiply
 from jkfast._types import FloatArray
 from jkfast._units.batch import Batch
-from jkfast._units.deviations import Deviations
 
 
 def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray, Summary]:
@@ -24,15 +24,15 @@ def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray,
     """
     if replicates.method.name == "full":
         return summary.drift, summary
-    fit: EquationFit = replicates.fit.equations
+    fit = replicates.equations
     replicates.check_unchanged()
-    if reason := fit.refusals.get("curvature"):
-        units, can_refit = replicates.units, "refit" not in fit.refusals
-        if not can_refit or units.size > refit_budget(fit, units):
+    if isinstance(curvature := fit.curvature, No) and not fit.exact:
+        can_refit = not isinstance(fit.refit, No)
+        if not can_refit or replicates.units.size > refit_budget(fit, replicates.units):
             remedy = "Pass method='full'." if can_refit else "Use MEstimator or MLE."
             raise ValueError(
-                f"The bias is not available, and a Newton step alone gets it wrong. {reason} "
-                f"{remedy}"
+                f"The bias is not available, and a Newton step alone gets it wrong. "
+                f"{curvature.reason} {remedy}"
             )
         summary = replicates.again(FULL, fit)[1]
         return summary.drift, summary
@@ -51,7 +51,7 @@ def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray,
     else:
         own = plain.summary() if transformations or len(plain.refitted) else summary
         covariance = plain.covariance_of(inverse, own.about("estimate"), "estimate")
-    missed = fit.basis @ fit.curvature(covariance, replicates.run) / -2
+    missed = fit.basis @ curvature(covariance, replicates.run) / -2
     for transformation in transformations:
         missed = transformation.derivative(missed)
     return summary.drift + missed, summary

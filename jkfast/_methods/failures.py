@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jkfast._deviations.summary import Summary
 from jkfast._errors import ConvergenceError, RankDeficientError, listing, named, warn
-from jkfast._methods.summary import Summary
 from jkfast._solvers.outcome import Cause
 from jkfast._types import OnFailure
 from jkfast._units.units import Units

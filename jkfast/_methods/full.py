@@ -2,19 +2,22 @@
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import LeaveOut, Pending
 from jkfast._methods.method import Method
 from jkfast._methods.one_step import ONE_STEP
-from jkfast._models.leave_out import LeaveOut, Pending
 from jkfast._models.protocol import Fit
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray
 from jkfast._units.batch import Batch, Footprint
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Units
 
 
 class Full(Method):
-    name, needs = "full", ("refit",)
+    name = "full"
+
+    def ability(self, fit: Fit) -> object:
+        return fit.refit
 
     def leave_out(self, fit: Fit, units: Units, run: Runner) -> LeaveOut:
         if fit.equations and fit.equations.exact:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jkfast._deviations.moves import Moves, Steps
 from jkfast._methods.method import Method
 from jkfast._models.equations import EquationFit
-from jkfast._models.protocol import Fit
-from jkfast._models.steps import Moves, Steps
+from jkfast._models.protocol import Fit, No, needed
 from jkfast._rows.runner import Runner
 from jkfast._types import FloatArray
 from jkfast._units.batch import Batch, Footprint
@@ -13,15 +13,17 @@ from jkfast._units.units import Units
 
 
 class Linear(Method):
-    name, needs = "linear", ("step",)
+    name = "linear"
+
+    def ability(self, fit: Fit) -> EquationFit | No:
+        return fit.scores
 
     def leave_out(self, fit: Fit, units: Units, run: Runner) -> Steps:
-        equations: EquationFit = fit.equations.linearized()
-        return equations.quick_steps(units, run, False) or Influences(equations, units, run)
+        scores = needed(fit.scores, "The linear method")
+        return scores.quick_steps(units, run, False) or Influences(scores, units, run)
 
     def center(self, fit: Fit) -> FloatArray:
-        equations: EquationFit = fit.equations
-        return equations.linearized().estimate
+        return needed(fit.scores, "The linear method").estimate
 
 
 class Influences(Steps):

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from jkfast._models.leave_out import LeaveOut
-from jkfast._models.protocol import Ability, Fit
+from jkfast._deviations.leave_out import LeaveOut
+from jkfast._models.protocol import Fit
 from jkfast._rows.runner import Runner
 from jkfast._types import FloatArray, MethodName
 from jkfast._units.units import Units
@@ -14,7 +14,10 @@ class Method(ABC):
     """A formula for the deviations θ₍u₎ - θ̂."""
 
     name: ClassVar[MethodName]
-    needs: ClassVar[tuple[Ability, ...]]
+
+    @abstractmethod
+    def ability(self, fit: Fit) -> object:
+        """What this method needs of a fit, which may be a `No`."""
 
     @abstractmethod
     def leave_out(self, fit: Fit, units: Units, run: Runner) -> LeaveOut: ...

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.summary import Summary
 from jkfast._errors import named, warn
 from jkfast._methods.full import FULL
 from jkfast._methods.replicates import Replicates
-from jkfast._methods.summary import Summary
 from jkfast._models.equations import EquationFit
+from jkfast._models.protocol import No
 from jkfast._solvers.outcome import Cause
 from jkfast._types import BoolArray, Center, FloatArray
 from jkfast._units.batch import Batch
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Units
 
 # Errors, as shares of a standard error.
@@ -45,9 +46,9 @@ def refit_budget(fit: EquationFit, units: Units) -> int:
 
 def refine(replicates: Replicates, summary: Summary, center: Center) -> tuple[Replicates, Summary]:
     """Refit the units that matter, and warn if the promise cannot be kept."""
-    fit: EquationFit = replicates.fit.equations
-    if "refit" in fit.refusals:
-        _warn_if_few_units_matter(replicates, summary, center, fit.refusals["refit"])
+    fit = replicates.equations
+    if isinstance(fit.refit, No):
+        _warn_if_few_units_matter(replicates, summary, center, fit.refit.reason)
         return replicates, summary
     if _is_cleared(replicates, summary, center):
         return replicates, summary
@@ -84,8 +85,8 @@ def refine(replicates: Replicates, summary: Summary, center: Center) -> tuple[Re
 
 def far_from_full(replicates: Replicates, summary: Summary, center: Center) -> BoolArray:
     """The parameters for which a few trial refits show one step to be a poor guide."""
-    fit, varying = replicates.fit.equations, _varying(replicates, summary, center)
-    if "refit" in fit.refusals:
+    fit, varying = replicates.equations, _varying(replicates, summary, center)
+    if isinstance(fit.refit, No):
         return _guessed_errors(replicates, summary, center) > 5 * PROMISE
     trial = None
     if not _is_cleared(replicates, summary, center):
@@ -112,13 +113,13 @@ def _varying(replicates: Replicates, summary: Summary, center: Center) -> BoolAr
 def _working_errors(replicates: Replicates, summary: Summary, center: Center) -> FloatArray:
     """The standard errors that are above zero, as lengths in working coordinates."""
     errors = np.sqrt(abs(summary.variance(center)))
-    lengths: FloatArray = errors / np.linalg.norm(replicates.fit.equations.basis, axis=1)
+    lengths: FloatArray = errors / np.linalg.norm(replicates.equations.basis, axis=1)
     return lengths[_varying(replicates, summary, center)]
 
 
 def _is_cleared(replicates: Replicates, summary: Summary, center: Center) -> bool:
     """Whether the equations are nearly straight over the range of all the steps."""
-    fit, errors = replicates.fit.equations, _working_errors(replicates, summary, center)
+    fit, errors = replicates.equations, _working_errors(replicates, summary, center)
     if len(summary.failed) or not len(errors):
         return not len(summary.failed)
     # A step's error can spill into a parameter with a smaller standard error. The first limit
@@ -202,7 +203,7 @@ def _try_leaders(
     budget: int,
 ) -> _Trial | None:
     """Refit `count` more units for each wanted parameter. A count of zero marks the first round."""
-    fit, first = replicates.fit.equations, not count
+    fit, first = replicates.equations, not count
     if not wanted.any():
         return None
     variance = np.where(wanted, summary.variance(center), np.inf)
@@ -257,7 +258,7 @@ def _find_leaders(
 
 def _refitted(replicates: Replicates, steps: Deviations) -> Deviations:
     """The full deviations of some units, from their one-step ones."""
-    fit: EquationFit = replicates.fit.equations
+    fit = replicates.equations
     starts = np.linalg.solve(fit.basis, steps.values.T).T.astype(np.float64)
     return fit.refit(replicates.units, replace(steps, values=starts), replicates.run)
 

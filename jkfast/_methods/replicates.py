@@ -7,20 +7,21 @@ from typing import TypeVar
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import Pending
+from jkfast._deviations.summary import Summary
+from jkfast._deviations.sums import DeviationSums, Extent, cancelled
+from jkfast._deviations.transformation import ChangeOfBasis, Transformation
+from jkfast._deviations.weighing import NARROW, Weighing
 from jkfast._methods.method import Method
-from jkfast._methods.summary import Summary
-from jkfast._models.leave_out import Pending
-from jkfast._models.protocol import Fit
+from jkfast._models.equations import EquationFit
+from jkfast._models.protocol import Fit, needed
 from jkfast._rows.rows import CHUNK_NUMBERS
 from jkfast._rows.runner import Runner
 from jkfast._types import AnyArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.blame import naming_the_unit
-from jkfast._units.deviation_sums import DeviationSums, Extent, cancelled
-from jkfast._units.deviations import Deviations
-from jkfast._units.transformation import ChangeOfBasis, Transformation
 from jkfast._units.units import Units
-from jkfast._units.weighing import NARROW
 
 T = TypeVar("T")
 
@@ -52,7 +53,7 @@ class Replicates:
         leave_out = method.leave_out(
             fit, units, Runner(run.workers, run.progress, bool(run.progress))
         )
-        leave_out.weighing = units.weighing(None, drop, replicates.most)
+        leave_out.weighing = Weighing.of(units, None, drop, replicates.most)
         sums, pending = leave_out.first_pass()
         if pending:
             found = Deviations.join([part.found for part in pending])
@@ -88,7 +89,13 @@ class Replicates:
     @property
     def most(self) -> float:
         """The most parameters whose covariance is added up unasked. Newton steps need it all."""
-        return math.inf if self.fit.equations and not self.transformations else NARROW
+        takes_steps = self.fit.equations or self.method.name != "full"
+        return math.inf if takes_steps and not self.transformations else NARROW
+
+    @property
+    def equations(self) -> EquationFit:
+        """Those that these replicates are Newton steps of."""
+        return needed(self.fit.equations or self.fit.scores, "A Newton step")
 
     def summary(self, sums: DeviationSums | None = None, whole: int = 0) -> Summary:
         """`whole` is the number of parameters, if their covariance is wanted however many."""
@@ -178,7 +185,7 @@ class Replicates:
         return finished, leave_out.footprint.plus(2 * len(self.fit.names))
 
     def _sums(self, counts: FloatArray | None, whole: int) -> DeviationSums:
-        weighing = self.units.weighing(counts, self.drop, max(self.most, whole))
+        weighing = Weighing.of(self.units, counts, self.drop, max(self.most, whole))
         finished, footprint = self._finished()
         if whole > NARROW:
             # Each batch makes a large matrix, so there must be few batches.

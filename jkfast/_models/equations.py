@@ -5,25 +5,25 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.moves import Steps
+from jkfast._deviations.sums import Extent
 from jkfast._errors import listing
-from jkfast._models.protocol import Fit, Model, with_additions
-from jkfast._models.steps import Steps
+from jkfast._models.protocol import Added, Additions, Curvature, Fit, Leverage, Model, No, Tilted
 from jkfast._models.tilts import Tilts
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import finite_array
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table, all_rows
 from jkfast._solvers.outcome import Refit
-from jkfast._types import BoolArray, Data, FloatArray, IntArray
+from jkfast._types import Data, FloatArray, IntArray
 from jkfast._units.batch import Batch
 from jkfast._units.blame import naming_the_unit
 from jkfast._units.changes import Changes, Summand
-from jkfast._units.deviation_sums import Extent
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Factors, Units
 
 # The factors of some of a set of samples, given their places in the set.
@@ -43,11 +43,7 @@ class EquationSums(NamedTuple):
 
 
 class EquationModel(Model):
-    _names: tuple[str, ...]
-
-    @abstractmethod
-    def _fit(self, run: Runner, at: Data | None = None) -> "EquationFit":
-        """The fit; or with `at`, the equations as they stand at that point."""
+    """Its fit is an `EquationFit`, and it honours a request's `at`."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -79,29 +75,25 @@ class EquationFit(Fit):
         """Solve some samples' equations, starting from working moves."""
 
     @abstractmethod
-    def curvature(self, covariance: FloatArray, run: Runner) -> FloatArray:
-        """Σ ∂²ψ[covariance], in working coordinates."""
-
-    @abstractmethod
-    def bends(self, directions: FloatArray, gradients: FloatArray, run: Runner) -> FloatArray:
-        """For each row d of directions and a of gradients, a · Σ ∂²ψ[d, d]."""
+    def leverages(self, chunk: Chunk) -> FloatArray:
+        """Each row's trace(Ψ)."""
 
     @property
-    def equations(self) -> Self:
+    def equations(self) -> "EquationFit | No":
         return self
+
+    @property
+    def leverage(self) -> Leverage | No:
+        return self.leverages
 
     @property
     def exact(self) -> bool:
         """Whether one Newton step solves the equations, as it does for least squares."""
         return False
 
-    def quick_steps(self, units: Units, run: Runner, downdate: bool) -> Steps | None:
+    def quick_steps(self, units: Units, run: Runner, downdate: bool) -> Steps | No:
         """A faster way to the Newton steps than from each unit's `sums`."""
-        return None
-
-    def linearized(self) -> "EquationFit":
-        """The fit whose scores, divided by its Λ, are the first-order influences."""
-        return self
+        return No("Each unit's sums must be formed.")
 
     def nonlinearity(self, extent: Extent, enough: float, run: Runner) -> float:
         """A bound on the share of its length by which a Newton step within `extent` errs.
@@ -132,15 +124,39 @@ class EquationFit(Fit):
         outer = run if isinstance(self.rows, Table) else replace(run, workers=1)
         return starts.solved(outer.fold(explained, groups, nested=True))
 
-    def additions(self, run: Runner) -> Callable[[IntArray], list[Refit]]:
+
+class SmoothFit(EquationFit):
+    """Equations that also know their second derivatives, which the bias and the skewness need."""
+
+    @abstractmethod
+    def mean_bend(self, covariance: FloatArray, run: Runner) -> FloatArray:
+        """Σ ∂²ψ[covariance], in working coordinates."""
+
+    @abstractmethod
+    def bends(self, directions: FloatArray, gradients: FloatArray, run: Runner) -> FloatArray:
+        """For each row d of directions and a of gradients, a · Σ ∂²ψ[d, d]."""
+
+    @property
+    def curvature(self) -> Curvature | No:
+        return self.mean_bend
+
+    @property
+    def tilted(self) -> Tilted | No:
+        return self._tilted
+
+    @property
+    def additions(self) -> Additions | No:
+        return Additions(self._added)
+
+    def _added(self, run: Runner) -> Added:
         table = all_rows(self.rows)
         scores = self.sums(table, None, True)[:, : len(self.names)]
         scores = scores / np.maximum(table.counts(), 1)[:, None]
         return lambda extra: self.solve(
-            lambda which: with_additions(table, extra[which]), -scores[extra].sum(axis=1), run
+            lambda which: _with_additions(table, extra[which]), -scores[extra].sum(axis=1), run
         )
 
-    def tilted(self, tilts: Tilts) -> tuple[FloatArray, FloatArray]:
+    def _tilted(self, tilts: Tilts) -> tuple[FloatArray, FloatArray]:
         """θ′ = -ΣUψ and θ″ = -2 ΣUΨ θ′ - Σ∂²ψ[θ′, θ′], where Λ is the identity."""
         gradients, run = self.basis, tilts.run
         if tilts.transformations:
@@ -181,6 +197,14 @@ class EquationFit(Fit):
         return np.array([sums.score, np.einsum("ja,jab->jb", gradients, sums.hessian)])
 
 
+def _with_additions(table: Chunk, extra: IntArray) -> Factors:
+    """The factors for samples that each have one more copy of the rows in a row of `extra`."""
+    more = np.zeros((len(extra), table.size))
+    np.add.at(more, (np.arange(len(extra))[:, None], extra), 1)
+    factors = 1 + more / np.maximum(table.counts(), 1)
+    return lambda chunk: np.ascontiguousarray(factors[:, chunk.rows])
+
+
 def point(argument: str, value: Data, names: Sequence[str]) -> FloatArray:
     """A value for each parameter."""
     array = np.atleast_1d(finite_array(argument, value))
@@ -190,8 +214,3 @@ def point(argument: str, value: Data, names: Sequence[str]) -> FloatArray:
             f"{listing(names, len(names), most=20)}."
         )
     return array
-
-
-def differs(estimate: FloatArray, given: FloatArray, errors: FloatArray) -> BoolArray:
-    """Where two estimates are a twentieth of a standard error apart, and more than rounding."""
-    return abs(estimate - given) > 0.05 * errors + 1e-7 * abs(estimate)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.matrices import sum_runs
+from jkfast._solvers.matrices import sum_runs
 from jkfast._solvers.scale import NORMAL_QUARTILE
 from jkfast._types import FloatArray, IntArray
 

@@ -2,7 +2,7 @@
 
 If Var ψᵤ is proportional to Ψᵤ, the deviations along contrasts j and k of units u and v have the
 covariance P_uv[j, k]. That is rⱼ · bₖ for u = v, and otherwise -bⱼ(u) · bₖ(v), where b is a unit's
-pull: see `_kernels/adjustment.pyx`.
+pull: see `_kernels/regression/adjustment.pyx`.
 """
 
 from collections.abc import Callable
@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkfast._kernels import adjustment, by_row, sums
+from jkfast._kernels.regression import adjustment, by_row, sums
 from jkfast._kernels.terms import Terms
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.matrices import inner, multiply
 from jkfast._rows.runner import Runner
+from jkfast._solvers.matrices import inner, multiply
 from jkfast._types import EPSILON, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.changes import Summand, Sums

@@ -1,68 +1,120 @@
-"""What a model is, and what its fit offers to the methods.
+"""What a model must write, and what more its fit may offer.
 
-A fit knows how its estimate responds when the rows' weights change. It knows nothing of which rows
-will be left out, or of how the answers are combined. It must be able to `refit`. A family of models
-may add a faster `shortcut`, and the methods use it without knowing whose it is.
+A model is two classes:
+
+- a `Model`, which holds the rows in `_rows`, and whose `_fit` finds the estimate;
+- a `Fit`, whose `refit` finds the estimate again without some units.
+
+That is all that is required, and it gives the full jackknife for every way of leaving out. A fit
+knows nothing of which rows a unit has: `units.factors` tells it how their weights change.
+
+Each further ability is an object that the fit hands over, and whoever uses it does not ask whose it
+is. A fit that lacks one hands over a `No` with the reason, which the user then reads in the error.
+
+| ability | gives |
+|---|---|
+| `shortcut` | the full jackknife, faster than by refits |
+| `equations`, `scores` | the one-step method, and the linear method |
+| `curvature` | the bias under those two |
+| `leverage` | `leverage()` |
+| `information`, `domains` | `adjusted()`, for a regression and for a table |
+| `tilted`, `smoothed` | second-order intervals |
+| `additions` | Beran's pairs, in `edgeworth` |
+| `held_scale` | a warning where a robust fit's scale matters |
 """
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    ClassVar,
+    Literal,
+    NamedTuple,
+    NoReturn,
+    Self,
+    TypeAlias,
+    TypeVar,
+)
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import LeaveOut
 from jkfast._models.domains import Domains
 from jkfast._models.held_scale import HeldScale
 from jkfast._models.information import Information
-from jkfast._models.leave_out import LeaveOut
 from jkfast._models.tilts import Tilts
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers.outcome import Refit
-from jkfast._types import BoolArray, FloatArray, IntArray, MethodName
-from jkfast._units.deviations import Deviations
-from jkfast._units.units import Factors, Units
+from jkfast._types import BoolArray, Data, FloatArray, IntArray, MethodName
+from jkfast._units.units import Units
 
-# What a fit may be unable to do: take a Newton step, downdate Λ by a unit's own Ψ, solve a sample
-# anew, or give the second derivatives of its equations.
-Ability: TypeAlias = Literal["step", "downdate", "refit", "curvature"]
+if TYPE_CHECKING:
+    from jkfast._models.equations import EquationFit
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class No:
+    """Stands in for an ability that a fit lacks. It is false, and to call it is an error."""
+
+    reason: str
+
+    def __bool__(self) -> Literal[False]:
+        return False
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise ValueError(self.reason)
+
+
+def needed(ability: T | No, asked: str) -> T:
+    """An ability, or else an error that says why the user cannot have what they asked for."""
+    if isinstance(ability, No):
+        raise ValueError(f"{asked} is not available. {ability.reason}")
+    return ability
+
+
+class Request(NamedTuple):
+    """What a fit is wanted for. A model needs only `run`, to make its passes with."""
+
+    run: Runner
+    method: MethodName = "full"
+    at: Data | None = None  # a point to expand at, in place of a fit
+    start: FloatArray | None = None  # the estimate, if another package has found it
+    by_row: bool = False  # whether single rows will be left out, in their own order
+    units: Callable[[], list[Units]] = list  # for a model that would refuse some before its fit
+
+
+class PairLimits(NamedTuple):
+    """Beran's pairs take n²/2 fits. These are the most observations: if asked for, and unasked."""
+
+    asked: int = 300
+    unasked: int = 100
 
 
 class Model(ABC):
     """Data, held by reference, and what to estimate from them."""
 
     _rows: Rows
-    _names: Sequence[str]
-    _expected: FloatArray | None = None  # the estimate, if another package has found it
-    _calls_user = False  # whether its passes run a user's function
-    _slow_refits = False
-    _is_total = False
-    _most_pairs = 300  # observations, for Beran's n²/2 fits
+    _calls_user: ClassVar[bool] = False  # if so, its passes run on one thread by default
+    _is_total: ClassVar[bool] = False  # a total makes any sample a survey
+    _pairs: ClassVar[PairLimits] = PairLimits()
 
     @abstractmethod
-    def _fit(self, run: Runner) -> "Fit": ...
-
-    def _fit_for_rows(self, run: Runner) -> "Fit":
-        """The fit, when a one-step jackknife of its rows will follow and may share a pass."""
-        return self._fit(run)
-
-    def _check_units(self, units: Callable[[], list[Units]]) -> None:
-        """Refuse, before the fit, a way of leaving out that this model cannot serve."""
-        return
+    def _fit(self, request: Request) -> "Fit": ...
 
     def _idle_rows(self, counts: FloatArray | None) -> BoolArray | None:
         """The rows that can move no estimate, if there are any. `counts` has each row's copies."""
         return None
 
-    def _review(self, estimate: FloatArray, errors: Callable[[], FloatArray]) -> None:
-        """Warn if the result is not of the estimate that the user gave."""
-        return
-
     def _over(self, rows: Rows) -> Self:
-        """The same model on its rows as they were opened for one jackknife."""
+        """The same model on another view of its rows."""
         if rows is self._rows:
             return self
         model = copy.copy(self)
@@ -71,6 +123,21 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"<jkfast.{type(self).__name__}>"
+
+
+# From a covariance C to Σ ∂²ψ[C], both in working coordinates.
+Curvature: TypeAlias = Callable[[FloatArray, Runner], FloatArray]
+# From a chunk to each of its rows' trace(Λ⁻¹Ψ).
+Leverage: TypeAlias = Callable[[Chunk], FloatArray]
+# From tilts of the weights to the skewness of each, and the estimate's second derivative along it.
+Tilted: TypeAlias = Callable[[Tilts], tuple[FloatArray, FloatArray]]
+# From some sets of rows to the deviations when each set is added to the sample once more.
+Added: TypeAlias = Callable[[IntArray], list[Refit] | FloatArray]
+
+
+class Additions(NamedTuple):
+    prepare: Callable[[Runner], Added]
+    at_once: int = 128  # sets of rows
 
 
 @dataclass(eq=False, kw_only=True)
@@ -82,50 +149,84 @@ class Fit(ABC):
     names: Sequence[str]
     estimate: FloatArray
     n_obs: int
+    notes: tuple[str, ...] = ()  # sentences for the foot of the result's table
     undefined: BoolArray | None = None  # parameters that the data give no value; they hold zero
     at_boundary: BoolArray | None = None  # those that have run to the edge of their domain
-    additions_at_once: ClassVar[int] = 128
+    claimed: FloatArray | None = None  # the estimate as the user gave it, if this one may differ
+
     # Whether each parameter is an estimate by itself, as a table's entries are.
     is_separable: ClassVar[bool] = False
 
     @abstractmethod
     def refit(self, units: Units, starts: Deviations, run: Runner) -> Deviations:
-        """The deviations of some units, each from its whole sample. `starts` has a guess."""
+        """θ₍u₎ - θ̂ for each unit in `starts`, which also has a guess at it.
 
-    @abstractmethod
-    def tilted(self, tilts: Tilts) -> tuple[FloatArray, FloatArray]:
-        """For second-order inference: the skewness of each tilt, and T″ along it."""
-
-    @abstractmethod
-    def additions(self, run: Runner) -> Callable[[IntArray], list[Refit] | FloatArray]:
-        """For Beran's pairs: a function from sets of rows, each added once more, to deviations."""
+        `units.factors(starts.numbers)` gives those samples' factors on the weights of any chunk.
+        Return `starts.checked(deviations)`, with NaN where a sample gives no value.
+        """
 
     def prepared(self, method: MethodName, units: Units, run: Runner) -> Self:
-        """This fit with whatever all passes over these units share. The result keeps it."""
+        """This fit with whatever its abilities share for these units. The result keeps it."""
         return self
 
-    def shortcut(self, units: Units, run: Runner) -> LeaveOut | None:
-        """A faster way to the full jackknife's deviations than to refit each unit."""
-        return None
+    def shortcut(self, units: Units, run: Runner) -> LeaveOut | No:
+        return No("Each unit must be refitted.")
 
     @property
-    def equations(self) -> Any:
-        """This fit as an `EquationFit`, or None if its estimate is not a root of equations."""
-        return None
+    def equations(self) -> "EquationFit | No":
+        """Estimating equations, with ψ and Ψ for each unit."""
+        return self._no("estimating equations")
 
     @property
-    def refusals(self) -> dict[Ability, str]:
-        """What this fit cannot do, and why."""
-        return {}
+    def scores(self) -> "EquationFit | No":
+        """Equations whose ψ, divided by their Λ, are the first-order influences."""
+        return self.equations
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        """Sentences for the foot of the result's table."""
-        return ()
+    def curvature(self) -> Curvature | No:
+        return self._no("second derivatives")
+
+    @property
+    def leverage(self) -> Leverage | No:
+        return self._no("leverage", "To see each unit's influence, use pseudovalues().")
+
+    @property
+    def information(self) -> Information | No:
+        """How the information is spread over the rows, if each adds ρ″zzᵀ to it."""
+        return No(
+            "It needs a model whose information is a sum over its rows: OLS, GLM, RLM, Location, "
+            f"or Mean without by=. It is not offered for {self.title}."
+        )
+
+    @property
+    def domains(self) -> Domains | No:
+        """The rows that each parameter rests on, if it is an entry of a table."""
+        return self._no("groups")
+
+    @property
+    def tilted(self) -> Tilted | No:
+        return self._no("second derivatives", "Use kind='t'.")
+
+    @property
+    def smoothed(self) -> "Fit | No":
+        """The same estimate by a rule that does not jump with n, if the model's own rule does."""
+        return self._no("rule that jumps")
+
+    @property
+    def additions(self) -> Additions | No:
+        return self._no("way to add rows", "Use method='directional'.")
+
+    @property
+    def held_scale(self) -> HeldScale | No:
+        """The scale that was estimated with the parameters, if the replicates hold one fixed."""
+        return self._no("estimated scale")
+
+    def _no(self, what: str, remedy: str = "") -> No:
+        return No(f"{self.title} has no {what}. {remedy}".strip())
 
     @property
     def width(self) -> int:
-        """The numbers that a pass handles for each row."""
+        """The numbers that a pass handles for each row, which decide the size of its chunks."""
         return self.rows.width
 
     def reported(self, estimate: FloatArray) -> FloatArray:
@@ -135,32 +236,3 @@ class Fit(ABC):
     def defined(self, values: FloatArray) -> FloatArray:
         """Some sample's estimate, with zero for what is undefined in the whole sample."""
         return values if self.undefined is None else np.where(self.undefined, 0, values)
-
-    def held_scale(self) -> HeldScale | None:
-        """The scale that was estimated with the parameters, if the replicates hold one fixed."""
-        return None
-
-    def functional(self) -> "Fit":
-        """The same estimate, from a rule that does not jump with the number of observations."""
-        return self
-
-    def information(self) -> Information | None:
-        """How the information is spread over the rows, if each adds ρ″zzᵀ to it."""
-        return None
-
-    def domains(self) -> Domains | None:
-        """The rows that each parameter rests on, if it is an entry of a table."""
-        return None
-
-    def leverage(self, chunk: Chunk) -> FloatArray:
-        raise ValueError(
-            f"{self.title} has no leverage. To see each unit's influence, use pseudovalues()."
-        )
-
-
-def with_additions(table: Chunk, extra: IntArray) -> Factors:
-    """The factors for samples that each have one more copy of the rows in a row of `extra`."""
-    more = np.zeros((len(extra), table.size))
-    np.add.at(more, (np.arange(len(extra))[:, None], extra), 1)
-    factors = 1 + more / np.maximum(table.counts(), 1)
-    return lambda chunk: np.ascontiguousarray(factors[:, chunk.rows])

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.transformation import Transformation
 from jkfast._rows.runner import Runner
 from jkfast._types import EPSILON, FloatArray
 from jkfast._units.batch import Batch
-from jkfast._units.deviations import Deviations
-from jkfast._units.transformation import Transformation
 from jkfast._units.units import Units
 
 

@@ -3,7 +3,7 @@
 import decimal
 import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -140,6 +140,10 @@ def matrix_field(argument: str, value: Data, bounds: Bounds | None = None) -> Fi
     if not arrays or arrays[0].shape[1] == 0:
         return Field(argument, (), len(value), names, pandas_index(value), bounds)
     return Field(argument, tuple(arrays), len(arrays[0]), names, pandas_index(value), bounds)
+
+
+def named_field(argument: str, value: Data, names: Sequence[str]) -> Field:
+    return replace(matrix_field(argument, value), names=tuple(names))
 
 
 def side_by_side(argument: str, columns: Mapping[str, AnyArray], index: Any) -> Field:

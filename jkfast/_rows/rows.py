@@ -45,9 +45,7 @@ class Rows(ABC):
     fields: Mapping[str, Field]
     omit: bool
     origin: Origin | None = None
-    sampled = False  # whether a fit will want a sample of all rows, which a stream must set aside
     in_memory = False
-    groups = 1  # how many sets of sums a model keeps apart, as by= makes it
     size: int | None = None  # the number of rows, if it is known and they can be sampled
 
     @property

@@ -1,5 +1,6 @@
 """Rows held in arrays, in memory or mapped from a file."""
 
+import copy
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -7,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jkfast._kernels import by_row
 from jkfast._kernels.panel import Panel
+from jkfast._kernels.regression import by_row
 from jkfast._rows.chunk import Chunk, whole
 from jkfast._rows.columns import omits, optional_columns
 from jkfast._rows.field import Field
@@ -51,9 +52,16 @@ class Table(Store, Rows):
         extra = {name: column.read(column.value) for name, column in optional.items()}
         return cls({**fields, **extra}, omits(nan_policy))
 
-    def adopt(self, origin: Origin, index: Any = None) -> None:
-        """Note the frame that these rows came from, and their pandas index if it has one."""
-        self.origin, self.index, self.indexed = origin, index, "the model's frame"
+    def taken_from(self, origin: Origin, index: Any = None) -> "Table":
+        """These rows, knowing the frame that they came from, and their pandas index in it."""
+        table = copy.copy(self)
+        table.origin = origin
+        table.index = index
+        table.indexed = "the model's frame"
+        return table
+
+    def with_field(self, name: str, field: Field) -> "Table":
+        return Table({**self.fields, name: field}, self.omit)
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
         ranges = cuts(self.size, self.held(width))

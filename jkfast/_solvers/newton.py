@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jkfast._kernels import dense
-from jkfast._rows.matrices import inverse_cholesky, product
+from jkfast._solvers.matrices import inverse_cholesky, product
 from jkfast._types import BoolArray, FloatArray, IntArray
 
 MOST_STEPS = 300
@@ -175,8 +175,10 @@ def solve(problems: Problems, starts: FloatArray, most: int = MOST_STEPS) -> Sol
     )
     result = Solutions(points, np.zeros_like(points), hessians, np.zeros(count, dtype=bool))
     steps, inverses = result.steps, np.zeros_like(hessians)
-    radius, previous = np.full(count, 10 * problems.unit), np.full(count, np.inf)
-    lengths, moved = np.ones(count), everyone[active]
+    radius = np.full(count, 10.0 * problems.unit)
+    previous = np.full(count, np.inf)
+    lengths = np.ones(count)
+    moved = everyone[active]
     latest: dict[int, FloatArray] = {}
 
     for _ in range(most):

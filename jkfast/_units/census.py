@@ -7,11 +7,19 @@ import numpy as np
 
 from jkfast._rows.chunk import whole
 from jkfast._rows.field import pandas_index, vector_field
+from jkfast._rows.labels.encoding import (
+    Labels,
+    Membership,
+    as_array,
+    as_column,
+    encode,
+    members,
+    sort_rows,
+)
+from jkfast._rows.labels.several import crossed
 from jkfast._rows.store import Store
 from jkfast._types import AnyArray, IntArray
 from jkfast._units.groups import Layout
-from jkfast._units.labels import Labels, Membership, as_array, as_column, encode, members, sort_rows
-from jkfast._units.several import crossed
 
 # What is noted of each cluster or stratum, and how the notes from several tables combine.
 _POOLING = {

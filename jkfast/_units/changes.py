@@ -11,7 +11,7 @@ from jkfast._rows.rows import Rows, chunk_rows, cuts
 from jkfast._rows.runner import Runner
 from jkfast._types import AnyArray, FloatArray, IntArray
 from jkfast._units.batch import Batch
-from jkfast._units.strata import Strata
+from jkfast._units.survey.strata import Strata
 
 
 class Cells(Protocol):

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jkfast._rows.labels.encoding import Membership, sort_rows
+from jkfast._rows.labels.several import number_levels
 from jkfast._rows.table import Table
 from jkfast._types import BoolArray
 from jkfast._units.groups import Groups, Layout, Names
-from jkfast._units.labels import Membership, sort_rows
-from jkfast._units.several import number_levels
-from jkfast._units.strata import Strata
+from jkfast._units.survey.strata import Strata
 
 
 def labelled(table: Table, found: Membership) -> Groups:

@@ -10,16 +10,16 @@ import numpy as np
 
 from jkfast._rows import rows as chunking
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.matrices import sum_runs
+from jkfast._rows.labels.encoding import as_tuples, spans
 from jkfast._rows.runner import Runner
 from jkfast._rows.store import Store
 from jkfast._rows.table import Table
+from jkfast._solvers.matrices import sum_runs
 from jkfast._types import AnyArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.changes import StratumSums, Summand, Sums
-from jkfast._units.labels import as_tuples, spans
 from jkfast._units.one_sweep import in_one_sweep
-from jkfast._units.strata import Strata
+from jkfast._units.survey.strata import Strata
 from jkfast._units.units import Factors, Removals, Units
 
 T = TypeVar("T")

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jkfast._kernels import grouping
+from jkfast._kernels.units import grouping
 from jkfast._rows.rows import Rows, cuts
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import all_rows

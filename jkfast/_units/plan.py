@@ -1,6 +1,5 @@
 """From the caller's keywords to units. The keywords are checked before any fit is made."""
 
-import copy
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,22 +11,22 @@ from jkfast._checks import check_choice, check_count, check_flag
 from jkfast._errors import show, warn
 from jkfast._rows.domain import with_dropped_rows
 from jkfast._rows.field import library, pandas_index
+from jkfast._rows.labels.encoding import Labels, as_column, encode, members
+from jkfast._rows.labels.several import crossed, several_columns
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.sources.pieces import Pieces
 from jkfast._rows.table import Table
 from jkfast._types import BoolArray, Data, FloatArray, LonelyStrata
-from jkfast._units.by_size import BySize
 from jkfast._units.each_row import EachRow
 from jkfast._units.forming import blocks_of, labelled, without_idle_clusters
-from jkfast._units.labels import Labels, as_column, encode, members
-from jkfast._units.lonely import settle_lonely
-from jkfast._units.populations import pooled_populations, populations, set_population
-from jkfast._units.replicate_weights import ReplicateWeights
-from jkfast._units.reweightings import Reweightings
 from jkfast._units.scattered import Scattered
-from jkfast._units.several import crossed, several_columns
 from jkfast._units.subsets import Subsets
+from jkfast._units.survey.lonely import settle_lonely
+from jkfast._units.survey.populations import pooled_populations, populations, set_population
+from jkfast._units.survey.replicate_weights import ReplicateWeights
+from jkfast._units.survey.reweightings import Reweightings
+from jkfast._units.uneven import BySize
 from jkfast._units.units import Units
 
 
@@ -203,8 +202,8 @@ class Plan:
             self.rows, self.columns = with_dropped_rows(table, index), given
         elif origin and origin.renumbered:
             indexes = [pandas_index(origin.select(x)) for x in passed]
-            self.rows = table = copy.copy(table)
-            table.index = next((index for index in indexes if index is not None), None)
+            index = next((index for index in indexes if index is not None), None)
+            self.rows = table.taken_from(origin, index)
 
     def units(self, n_obs: int) -> list[Units]:
         """One way of leaving out; or for two-way clusters the first, the second and their cells."""

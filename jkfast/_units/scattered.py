@@ -11,19 +11,19 @@ import numpy as np
 
 from jkfast._rows import rows as chunking
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.matrices import sum_runs
+from jkfast._rows.labels.encoding import Labels, encode, group
 from jkfast._rows.runner import Runner, add
 from jkfast._rows.sources.pieces import Pieces
 from jkfast._rows.store import Store
 from jkfast._rows.table import Table
+from jkfast._solvers.matrices import sum_runs
 from jkfast._types import AnyArray, BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.census import FIGURES, Categories, Entries, Local, Pile, Vocabulary, pooled
 from jkfast._units.changes import StratumSums, Summand, Sums
 from jkfast._units.each_row import EachRow
 from jkfast._units.groups import Layout, Names
-from jkfast._units.labels import Labels, encode, group
-from jkfast._units.strata import Strata
+from jkfast._units.survey.strata import Strata
 from jkfast._units.units import Factors, Removals, Units
 
 T = TypeVar("T")

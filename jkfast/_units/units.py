@@ -1,6 +1,5 @@
 """The one notion of a unit that the methods consume."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -13,8 +12,8 @@ from jkfast._rows.runner import Runner
 from jkfast._types import AnyArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.changes import Changes, StratumSums, Summand, Sums
-from jkfast._units.strata import Strata
-from jkfast._units.weighing import Uneven, Weighing
+from jkfast._units.survey.strata import Strata
+from jkfast._units.uneven import Uneven
 
 T = TypeVar("T")
 
@@ -45,15 +44,20 @@ class Units(ABC):
     preposition = "without"  # as in "the sample without cluster 3"
     rows: Rows
     size: int  # the number of units
-    surveyed = False  # whether units outside the domain count, as they do under a survey design
+    # Whether a unit with no row in the domain still counts, as it does under a survey design.
+    surveyed = False
     is_designed = False  # whether a survey design gives the degrees of freedom
     strata: Strata | None = None
-    population: FloatArray | None = None  # for each stratum, or for the one there is
+    population: FloatArray | None = None  # its number of units: in each stratum, or in all
     uneven: Uneven | None = None
-    reweighs = False  # whether a unit gives every row a new weight, and takes no rows of its own
-    are_rows = False  # whether each unit is one observation
-    partition = False  # whether each row is in one unit, which is a run of one batch
-    by_row = False  # whether they are also read as they lie, without strata
+    # Whether a unit gives every row a new weight and has no rows, as replicate weights do.
+    reweighs = False
+    # Whether each unit is one observation, with or without strata.
+    are_rows = False
+    # Whether the units are rows without strata, so that unit i is the table's row i.
+    by_row = False
+    # Whether no row is in two units, and each unit's rows come together in one batch.
+    partition = False
 
     @property
     def members(self) -> "Members":
@@ -180,15 +184,6 @@ class Units(ABC):
         factors = 1.0 - 1.0 / np.maximum(counts, 1.0)
         factors = factors if self.population is None else factors * (1 - counts / self.population)
         return self.strata.adjust(factors, counts) if self.strata else factors
-
-    def weighing(
-        self, counts: FloatArray | None = None, drop: bool = False, most: float = math.inf
-    ) -> Weighing:
-        """`counts` has each stratum's units, if they are not those of the whole sample."""
-        factors = None
-        if self.strata is not None:
-            factors = self.variance_factors(self.strata.counts if counts is None else counts)
-        return Weighing(factors, self.uneven, drop, most)
 
     def inflation(self, counts: FloatArray) -> FloatArray:
         """For each stratum, what multiplies -δ in a pseudo-value."""

@@ -9,7 +9,8 @@ import pytest
 import jkfast as jk
 from jkfast import GLM, OLS, RLM, Location, Statistic, jackknife
 from jkfast._models.regression import model
-from jkfast._models.regression.absorbed import effects, information, projection, steps
+from jkfast._models.regression.absorbed import crossed_downdates as steps
+from jkfast._models.regression.absorbed import effects, information, projection
 
 from following import (
     X,

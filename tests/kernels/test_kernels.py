@@ -6,10 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jkfast._kernels import by_row, dense, downdate, grouping, sums
-from jkfast._kernels.loss import Kind
+from jkfast._kernels import dense
+from jkfast._kernels.loss import LossCode
 from jkfast._kernels.panel import Panel
+from jkfast._kernels.regression import by_row, downdate, sums
 from jkfast._kernels.terms import Terms
+from jkfast._kernels.units import grouping
 
 sizes = st.sampled_from([0, 1, 2, 7, 15, 16, 17, 127, 128, 129, 256, 300, 383])
 # From 40 columns AVX-512 changes its tiles, and beyond 144 the products go by blocks.
@@ -38,7 +40,7 @@ def test_row_downdates(instruction_set, n, p):
     rng = np.random.default_rng(n + p)
     X, y = rng.standard_normal((n, p)), rng.standard_normal((n, 1))
     origin, lower = rng.standard_normal(p), np.tril(rng.standard_normal((p, p))) / (9 * p)
-    terms = Terms(Panel(n, [(X, None)], (y, None)), (Kind.SQUARED, 0, 1), origin, lower)
+    terms = Terms(Panel(n, [(X, None)], (y, None)), (LossCode.SQUARED, 0, 1), origin, lower)
     z = X @ lower.T
     expected = z * ((X @ origin - y[:, 0]) / (1 - (z**2).sum(axis=1)))[:, None]
     assert_allclose(downdate.row_deviations(terms, True, np.eye(p))[0], expected, atol=1e-13)
@@ -76,4 +78,4 @@ def test_mismatched_buffers_are_refused():
     with pytest.raises(TypeError, match="native"):
         Panel(4, [(np.ones((4, 2), dtype=int), None)])
     with pytest.raises(ValueError, match="do not match"):
-        Terms(Panel(4, [(np.ones((4, 2)), None)]), (Kind.SQUARED, 0, 1), np.ones(3))
+        Terms(Panel(4, [(np.ones((4, 2)), None)]), (LossCode.SQUARED, 0, 1), np.ones(3))

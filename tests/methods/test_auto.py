@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jkfast as jk
-from jkfast._kernels import sums
+from jkfast._kernels.regression import sums
 from jkfast._methods import refinement
 
 import catalogue

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jkfast as jk
-from jkfast._units import reweightings
+from jkfast._units.survey import reweightings
 
 import catalogue
 import oracle

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jkfast as jk
-from jkfast._kernels import grouping
+from jkfast._kernels.units import grouping
 
 import catalogue
 import oracle

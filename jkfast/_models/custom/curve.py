@@ -8,28 +8,20 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jkfast._kernels import by_row
+from jkfast._kernels.regression import by_row
 from jkfast._models.custom.derivatives import Dense, Derivatives
-from jkfast._models.custom.fit import UserFit
 from jkfast._models.custom.functions import Equations
 from jkfast._models.custom.solver import Approach, EquationSolver
+from jkfast._models.custom.user_fit import UserFit
 from jkfast._models.held_scale import HeldScale, ScaleTerms
-from jkfast._models.regression.losses import (
-    CUSP_REFUSAL,
-    SQUARED,
-    Loss,
-    Power,
-    RobustLoss,
-    Scale,
-    is_cusped,
-    kernel_loss,
-)
+from jkfast._models.regression.loss_forms import SQUARED, Loss
+from jkfast._models.regression.losses import Power, RobustLoss, Scale, kernel_loss
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.matrices import multiply
 from jkfast._rows.rows import Rows, Selection
 from jkfast._rows.runner import Runner
 from jkfast._rows.user_data import call, locked
 from jkfast._solvers.differences import Function, Stencil
+from jkfast._solvers.matrices import multiply
 from jkfast._solvers.median import weighted_median
 from jkfast._solvers.scale import NORMAL_QUARTILE, joint_scale, zero_scale
 from jkfast._types import EPSILON, Data, FloatArray
@@ -214,8 +206,7 @@ class RobustCurve:
             unit = max(math.sqrt(squares / weight), 1e-100)
             fit = self.solve(unit, converge)
             ties = self.total(lambda r, _: np.count_nonzero(abs(r) <= 1e-9 * unit + 100 * noise))
-            cusped = ties and is_cusped(kernel_loss(self.loss, unit))
-            return replace(fit, cannot={"step": CUSP_REFUSAL}) if cusped else fit
+            return replace(fit, tied=bool(ties) and kernel_loss(self.loss, unit).is_cusped)
         if not isinstance(scale, str):
             return self.solve(scale, converge)
         start = self.mad()

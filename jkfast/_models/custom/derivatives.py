@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkfast._kernels import general
+from jkfast._kernels.custom import general
 from jkfast._kernels.panel import Panel
 from jkfast._models.equations import EquationSums
-from jkfast._rows.matrices import multiply, sum_runs
 from jkfast._solvers.differences import Stencil
+from jkfast._solvers.matrices import multiply, sum_runs
 from jkfast._types import BoolArray, FloatArray, IntArray
 
 

@@ -13,7 +13,7 @@ from jkfast._models.custom.model import UserModel
 from jkfast._models.custom.solver import EquationSolver
 from jkfast._models.equations import point
 from jkfast._models.regression.design import Design, column_names
-from jkfast._models.regression.least_squares import fit_least_squares
+from jkfast._models.regression.solving.least_squares import fit_least_squares
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import Column, data_columns
 from jkfast._rows.rows import Reweighted
@@ -85,7 +85,7 @@ class IndexMLE(UserModel):
         fields = {f"predictor {name!r}": X for name, X in predictors.items()}
         columns = {key: Column(key, X, matrix=True) for key, X in fields.items() if X is not None}
         self._rows = rows_of(
-            responses | columns, nan_policy, weights=weights, freq_weights=freq_weights
+            responses | columns, nan_policy, {"weights": weights, "freq_weights": freq_weights}
         )
         self._logpdf, self._responses = logpdf, tuple(responses)
         self._predictors: list[_Predictor] = []

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from jkfast._kernels import by_row, index
+from jkfast._kernels.custom import index
 from jkfast._kernels.panel import Panel
+from jkfast._kernels.regression import by_row
 from jkfast._models.custom.derivatives import Coordinates, Derivatives, Totals
 from jkfast._models.custom.functions import Equations
 from jkfast._models.custom.model import as_given

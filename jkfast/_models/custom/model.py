@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jkfast._models.custom.derivatives import Dense
-from jkfast._models.custom.fit import UserFit
 from jkfast._models.custom.functions import Equations
 from jkfast._models.custom.local import LocalEquations
 from jkfast._models.custom.solver import EquationSolver
+from jkfast._models.custom.user_fit import UserFit
 from jkfast._models.equations import EquationModel, point
+from jkfast._models.protocol import PairLimits, Request
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import data_columns
 from jkfast._rows.field import finite_array
@@ -25,7 +26,9 @@ from jkfast._types import Data, FloatArray, NanPolicy
 
 
 class UserModel(EquationModel):
-    _calls_user = _slow_refits = True
+    _calls_user = True
+    _pairs = PairLimits(unasked=0)  # each refit calls the function many times
+    _names: tuple[str, ...]
     _equations: Equations
 
     def _begin(self, start: Data) -> None:
@@ -39,15 +42,17 @@ class UserModel(EquationModel):
     def _solver(self, run: Runner) -> EquationSolver:
         return EquationSolver(type(self).__name__, self._rows, self._equations, self._names, run)
 
-    def _fit(self, run: Runner, at: Data | None = None) -> UserFit:
-        theta = None if at is None else point("at", at, self._names)
-        solver = self._solver(run)
-        if theta is not None:
-            return solver.expand(theta)
-        if self._expected is not None:
-            return solver.polish(self._expected)
+    def _fit(self, request: Request) -> UserFit:
+        at = None if request.at is None else point("at", request.at, self._names)
+        solver = self._solver(request.run)
+        if at is not None:
+            return solver.expand(at)
+        if request.start is not None:
+            return solver.polish(request.start)
         equations = solver.search.equations
-        return solver.solve(self._start, *[partial(descend, equations)] * equations.is_objective)
+        if equations.is_objective:
+            return solver.solve(self._start, partial(descend, equations))
+        return solver.solve(self._start)
 
 
 def descend(equations: Equations, rows: Rows, start: FloatArray, run: Runner) -> FloatArray:
@@ -77,7 +82,7 @@ class _Given(NamedTuple):
 
 @dataclass(eq=False)
 class _OnRows(Equations):
-    """A function of (rows, theta), where rows has the structure of the user's data."""
+    """Equations from `user(rows, theta)`. `fields` names the parts that make up its rows."""
 
     user: Callable[..., Any]
     fields: tuple[str, ...]
@@ -89,6 +94,7 @@ class _OnRows(Equations):
 def as_given(chunk: Chunk, fields: tuple[str, ...]) -> Any:
     """Some rows of what `data_columns` was given: one array or frame, or a tuple of them."""
     parts = tuple(locked(chunk.take(name)) for name in fields)
+    # The parts of a tuple have names such as "data[0]", even if there is only one.
     return parts if fields[0].endswith("]") else parts[0]
 
 
@@ -167,7 +173,7 @@ class MLE(UserModel):
     ) -> None:
         check_callable(logpdf=logpdf)
         fields = data_columns("data", data)
-        self._rows = rows_of(fields, nan_policy, weights=weights, freq_weights=freq_weights)
+        self._rows = rows_of(fields, nan_policy, {"weights": weights, "freq_weights": freq_weights})
         self._equations = _Likelihood(logpdf, tuple(fields))
         self._begin(start)
 
@@ -216,6 +222,6 @@ class MEstimator(UserModel):
     ) -> None:
         check_callable(psi=psi, jac=jac)
         fields = data_columns("data", data)
-        self._rows = rows_of(fields, nan_policy, weights=weights, freq_weights=freq_weights)
+        self._rows = rows_of(fields, nan_policy, {"weights": weights, "freq_weights": freq_weights})
         self._equations = _Roots(psi, tuple(fields), jac)
         self._begin(start)

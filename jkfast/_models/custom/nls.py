@@ -9,18 +9,13 @@ from typing import Any, cast
 import numpy as np
 
 from jkfast._models.custom.curve import Curve, RobustCurve
-from jkfast._models.custom.fit import UserFit
 from jkfast._models.custom.model import UserModel
+from jkfast._models.custom.user_fit import UserFit
 from jkfast._models.equations import point
-from jkfast._models.regression.losses import (
-    Power,
-    RobustLoss,
-    Scale,
-    check_loss,
-)
+from jkfast._models.protocol import Request
+from jkfast._models.regression.losses import Power, RobustLoss, Scale, check_loss
 from jkfast._rows.columns import Column
 from jkfast._rows.field import as_array, library, numeric, vector_field
-from jkfast._rows.runner import Runner
 from jkfast._rows.sources.choice import rows_of
 from jkfast._rows.user_data import check_callable
 from jkfast._types import Data, NanPolicy
@@ -85,14 +80,18 @@ class NLS(UserModel):
             x = x if x.dtype.kind == "f" else x.astype(np.float64)
             x = x.T if transposed else x
         columns = {"y": Column("y", y), "x": Column("x", x, as_given=True)}
-        self._rows = rows_of(columns, nan_policy, weights=weights, freq_weights=freq_weights)
+        self._rows = rows_of(
+            columns, nan_policy, {"weights": weights, "freq_weights": freq_weights}
+        )
         self._equations, self._loss, self._scale = Curve(f, jac, hess, transposed), loss, scale
         self._begin(start)
         self._names = _argument_names(f, len(self._start)) or self._names
 
-    def _fit(self, run: Runner, at: Data | None = None) -> UserFit:
+    def _fit(self, request: Request) -> UserFit:
+        at = request.at
         theta = self._start if at is None else point("at", at, self._names)
-        solver, curve = self._solver(run), self._equations
+        solver = self._solver(request.run)
+        curve = self._equations
         assert isinstance(curve, Curve)
         if self._loss is None:
             fit = solver.solve(theta, *curve.approaches) if at is None else solver.expand(theta)

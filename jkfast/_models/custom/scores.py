@@ -1,25 +1,25 @@
 """Another package's fit, given by its scores and their derivatives."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jkfast._errors import named, warn
 from jkfast._models.custom.derivatives import Coordinates, Dense
-from jkfast._models.custom.fit import UserFit
 from jkfast._models.custom.functions import Equations
 from jkfast._models.custom.solver import EquationSolver
-from jkfast._models.equations import EquationModel, differs
-from jkfast._models.protocol import Ability
+from jkfast._models.custom.user_fit import UserFit
+from jkfast._models.equations import EquationFit, EquationModel
+from jkfast._models.protocol import Additions, Curvature, Leverage, No, Request
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import as_array, finite_array, matrix_field, pandas_index
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
 from jkfast._solvers.differences import Function, Stencil
-from jkfast._types import BoolArray, Data, FloatArray, NanPolicy
+from jkfast._types import Data, FloatArray, NanPolicy
+
+ONE_POINT = No("Scores holds derivatives at one point, and cannot be refitted.")
 
 
 @dataclass(eq=False)
@@ -59,6 +59,33 @@ class _Given(Equations):
         return replace(old, per_unit=np.eye(len(theta)), stencil=Stencil(old.basis))
 
 
+@dataclass(eq=False, kw_only=True)
+class ScoresFit(UserFit):
+    """Derivatives at one point allow Newton steps, and nothing that needs another point."""
+
+    is_summed: bool
+
+    refit: ClassVar[Any] = ONE_POINT
+
+    @property
+    def equations(self) -> EquationFit | No:
+        if self.is_summed:
+            return No("It needs the jacobian for each row, and only its sum was given.")
+        return self
+
+    @property
+    def leverage(self) -> Leverage | No:
+        return self.equations if isinstance(self.equations, No) else self.leverages
+
+    @property
+    def curvature(self) -> Curvature | No:
+        return No("It needs the scores' second derivatives, which were not given.")
+
+    @property
+    def additions(self) -> Additions | No:
+        return ONE_POINT
+
+
 class Scores(EquationModel):
     """A fit from another package, given by its scores and their derivatives at its estimate.
 
@@ -88,9 +115,6 @@ class Scores(EquationModel):
     >>> r.method, r.standard_error.round(3)
     ('one-step', array([1.528]))
     """
-
-    _no_refits = "Scores holds derivatives at one point, and cannot be refitted."
-    _at_boundary: BoolArray | None = None
 
     def __init__(
         self,
@@ -129,30 +153,17 @@ class Scores(EquationModel):
             [f"theta{j}" for j in range(p)] if labelled is None else map(str, labelled)
         )
 
-    def _fit(self, run: Runner, at: Data | None = None) -> UserFit:
+    def _fit(self, request: Request) -> ScoresFit:
+        at, run = request.at, request.run
         if at is not None and not np.array_equal(np.ravel(finite_array("at", at)), self._estimate):
             raise ValueError(
                 "Scores holds derivatives at its own estimate only. Leave at= out; to expand at "
                 "another point, pass that point and the scores there, and give it as at= too."
             )
-        cannot: dict[Ability, str] = {
-            "refit": self._no_refits,
-            "curvature": "It needs the scores' second derivatives, which were not given.",
-        }
         solver = EquationSolver("Scores", self._rows, _Given(None), self._names, run)
         if self._summed is not None:
-            cannot["downdate"] = "It needs the jacobian for each row, and only its sum was given."
             weight = self._rows.reduce(lambda c: float(c.totals().sum()), run, self._rows.width)
             solver.search.equations = _Given(self._summed / weight)
-        return replace(solver.expand(self._estimate), cannot=cannot, at_boundary=self._at_boundary)
-
-    def _review(self, estimate: FloatArray, errors: Callable[[], FloatArray]) -> None:
-        if (moved := differs(estimate, self._estimate, errors())).any():
-            with np.errstate(divide="ignore"):
-                most = np.max(abs(estimate - self._estimate)[moved] / errors()[moved])
-            warn(
-                f"scores do not add up to zero: a Newton step moves {named(self._names, moved)} by "
-                f"up to {most:.2g} standard errors, and the result is for that other estimate. If "
-                "the fit has a penalty, add an equal share of its derivatives to each row's. If it "
-                "has weights, pass them. If the step is meant, pass at=estimate to jackknife."
-            )
+        fit = ScoresFit(**vars(solver.expand(self._estimate)), is_summed=self._summed is not None)
+        fit.claimed = self._estimate
+        return fit

@@ -14,13 +14,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from jkfast._errors import ConvergenceError
-from jkfast._models.custom.fit import UserFit
 from jkfast._models.custom.functions import Equations, Indistinct, UsableRows
 from jkfast._models.custom.independence import check_rows_stand_alone
 from jkfast._models.custom.local import LocalEquations, mixed_directions
 from jkfast._models.custom.samples import draw_samples, sample_sizes
 from jkfast._models.custom.search import Search, Solution
 from jkfast._models.custom.smoothness import refuse_jumps, roughest_rows
+from jkfast._models.custom.user_fit import UserFit
 from jkfast._models.equations import EquationSums
 from jkfast._rows.rows import Rows, Selection
 from jkfast._rows.runner import Runner

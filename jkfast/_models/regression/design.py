@@ -7,13 +7,13 @@ from typing import Self, TypeVar
 import numpy as np
 
 from jkfast._checks import check_flag
-from jkfast._kernels import by_row, conditioning
 from jkfast._kernels.panel import Panel
+from jkfast._kernels.regression import by_row, conditioning
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import MOST_COLUMNS
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
-from jkfast._types import BoolArray, FloatArray, IntArray
+from jkfast._types import EPSILON, BoolArray, FloatArray, IntArray
 
 T = TypeVar("T")
 
@@ -142,3 +142,12 @@ class Design:
         raw[self.anchor, abs(raw[self.anchor]) <= 1e-9 * terms] = 0
         lost: BoolArray = (raw != 0).any(axis=1)
         return lost
+
+
+def denoised(directions: FloatArray, whitener: FloatArray, norms: FloatArray) -> FloatArray:
+    """Unit working directions as shifted coefficients, with rounding noise set to zero."""
+    reach = np.linalg.norm(whitener, axis=0)
+    noise = max(1e-8, 100 * EPSILON * float((reach * norms).max()))
+    null = whitener.T @ directions
+    null[abs(null) <= noise * reach[:, None]] = 0
+    return null

@@ -1,71 +1,90 @@
-"""Bounds on a loss's higher derivatives over an interval of the predictor."""
+"""For each loss, a bound on the size of its kth derivative over a range of the predictor."""
 
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jkfast._kernels.loss import Kind
-from jkfast._models.regression.losses import Loss
 from jkfast._types import FloatArray
 
-# A power's derivatives blow up at zero, so a residual may move by only one part in this many.
-POWER_MARGIN = 20
-# The losses whose envelope is the same for every order.
-ONE_ENVELOPE = (Kind.LOGIT, Kind.POISSON, Kind.GAMMA_LOG)
+
+class Range(NamedTuple):
+    """Each row's predictor may lie within `reach` of eta. The last two are the loss's own."""
+
+    eta: FloatArray
+    y: FloatArray
+    reach: FloatArray
+    tuning: float
+    scale: float
 
 
-def clearance(loss: Loss, eta: FloatArray) -> FloatArray | None:
-    """How far each predictor may move with the loss still smooth; None if it is so everywhere."""
-    kind, tuning, scale = loss
-    if kind in (Kind.HUBER, Kind.BISQUARE):
-        room = abs(eta)
-        room -= tuning * scale
-        return np.abs(room, out=room)
-    if kind == Kind.POWER:
-        return abs(eta) / POWER_MARGIN
-    return eta / 2 if kind == Kind.GAMMA_INVERSE else None
+Envelope: TypeAlias = Callable[[Range, int], Any]
 
 
-def rough_swing(loss: Loss) -> float:
-    """How much ρ″ can change on a row that lacks clearance."""
-    return {Kind.HUBER: 1.0, Kind.BISQUARE: 1.8}.get(loss.kind, math.inf)
+def zero(r: Range, k: int) -> Any:
+    return np.zeros_like(r.eta)
 
 
-def envelope(loss: Loss, k: int, eta: FloatArray, y: FloatArray, reach: FloatArray) -> FloatArray:
-    """At least |ρ⁽ᵏ⁾| within `reach` of eta, for k from 3 to 5, on rows with that clearance."""
-    kind, tuning, scale = loss
-    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        if kind == Kind.LOGIT:
-            # Each higher derivative is ρ″ times a polynomial in the mean, of size at most 1.
-            tail = np.exp(np.minimum(reach - abs(eta), 0))
-            bound = tail / (1 + tail) ** 2
-        elif kind == Kind.PROBIT:
-            bound = y * _probit_tail(k, eta - reach) + (1 - y) * _probit_tail(k, -eta - reach)
-        elif kind == Kind.CLOGLOG:
-            rate = np.exp(np.minimum(eta + reach, 700))
-            bound = (1 - y) * rate + y * 2 ** (k - 3) * np.minimum(rate, 1)
-        elif kind == Kind.POISSON:
-            bound = np.exp(eta + reach)
-        elif kind == Kind.GAMMA_LOG:
-            bound = y * np.exp(reach - eta)
-        elif kind == Kind.GAMMA_INVERSE:
-            bound = math.factorial(k - 1) / (eta - reach) ** k
-        elif kind == Kind.GAUSSIAN_LOG:
-            mean = np.exp(eta + reach)
-            bound = mean * (2 ** (k - 1) * mean + abs(y))
-        elif kind == Kind.BISQUARE:
-            edge = tuning * scale
-            bound = (abs(eta) < edge) * ({3: 8, 4: 48, 5: 120}[k] / edge ** (k - 2))
-        elif kind == Kind.POWER:
-            worst = abs(eta) + (reach if tuning > k else -reach)
-            factor = abs(math.prod(tuning - j for j in range(1, k))) / scale ** (k - 2)
-            bound = factor * (worst / scale) ** (tuning - k)
-        else:
-            bound = np.zeros_like(eta)
-    return np.asarray(bound)
+def bisquare(r: Range, k: int) -> Any:
+    edge = r.tuning * r.scale
+    return (abs(r.eta) < edge) * ({3: 8, 4: 48, 5: 120}[k] / edge ** (k - 2))
 
 
-def _probit_tail(k: int, least: FloatArray) -> FloatArray:
+def power(r: Range, k: int) -> Any:
+    worst = abs(r.eta) + (r.reach if r.tuning > k else -r.reach)
+    factor = abs(math.prod(r.tuning - j for j in range(1, k))) / r.scale ** (k - 2)
+    return factor * (worst / r.scale) ** (r.tuning - k)
+
+
+def logit(r: Range, k: int) -> Any:
+    """Each higher derivative is ρ″ times a polynomial in the mean, of size at most 1."""
+    tail = np.exp(np.minimum(r.reach - abs(r.eta), 0))
+    return tail / (1 + tail) ** 2
+
+
+def probit(r: Range, k: int) -> Any:
+    return r.y * _probit_tail(k, r.eta - r.reach) + (1 - r.y) * _probit_tail(k, -r.eta - r.reach)
+
+
+def _probit_tail(k: int, least: FloatArray) -> Any:
     """Bound the kth derivative of -log Φ(t), for t ≥ `least`, by the largest φ(t) (1 + t)ᵏ⁻¹."""
     t = np.maximum(least, (math.sqrt(4 * k - 3) - 1) / 2)
-    return np.asarray(np.exp(-t * t / 2) * (1 + t) ** (k - 1) / math.sqrt(2 * math.pi))
+    return np.exp(-t * t / 2) * (1 + t) ** (k - 1) / math.sqrt(2 * math.pi)
+
+
+def cloglog(r: Range, k: int) -> Any:
+    rate = np.exp(np.minimum(r.eta + r.reach, 700))
+    return (1 - r.y) * rate + r.y * 2 ** (k - 3) * np.minimum(rate, 1)
+
+
+def binomial_log(r: Range, k: int) -> Any:
+    """The derivative is μ/(1 - μ)ᵏ times a polynomial whose coefficients add to (k - 1)!."""
+    mean = np.exp(r.eta + r.reach)
+    return (1 - r.y) * math.factorial(k - 1) * mean / (1 - mean) ** k
+
+
+def poisson(r: Range, k: int) -> Any:
+    return np.exp(r.eta + r.reach)
+
+
+def poisson_identity(r: Range, k: int) -> Any:
+    return r.y * gamma_inverse(r, k)
+
+
+def gamma_log(r: Range, k: int) -> Any:
+    return r.y * np.exp(r.reach - r.eta)
+
+
+def gamma_inverse(r: Range, k: int) -> Any:
+    """This bounds the derivatives of a logarithm, which the identity links have too."""
+    return math.factorial(k - 1) / (r.eta - r.reach) ** k
+
+
+def gamma_identity(r: Range, k: int) -> Any:
+    return r.y * gamma_inverse(r, k + 1) + gamma_inverse(r, k)
+
+
+def gaussian_log(r: Range, k: int) -> Any:
+    mean = np.exp(r.eta + r.reach)
+    return mean * (2 ** (k - 1) * mean + abs(r.y))

@@ -1,52 +1,28 @@
 """Generalised linear models."""
 
-import math
-import sys
 from dataclasses import replace
 from typing import Literal, Self, TypeAlias
 
-import numpy as np
-
 from jkfast._checks import check_choice
-from jkfast._errors import ConvergenceError
-from jkfast._kernels import by_row
-from jkfast._kernels.loss import Kind
 from jkfast._models.equations import EquationFit
+from jkfast._models.protocol import Request
 from jkfast._models.regression.absorbed.factors import Combined, without_constant_levels
 from jkfast._models.regression.design import Design
-from jkfast._models.regression.fit import RegressionFit
-from jkfast._models.regression.last_pass import LastPass
-from jkfast._models.regression.losses import Loss
-from jkfast._models.regression.model import Regression
-from jkfast._models.regression.pilots import minimize_from_pilots
-from jkfast._models.regression.solver import FIRST_SHARE, RegressionSolver, Sums
-from jkfast._rows.chunk import Chunk
-from jkfast._rows.field import Bounds
+from jkfast._models.regression.loss_forms import LINKS, RESPONSES, Loss
+from jkfast._models.regression.model import Regression, regression_columns
+from jkfast._models.regression.regression_fit import RegressionFit
+from jkfast._models.regression.solving.last_pass import LastPass
+from jkfast._models.regression.solving.pilots import minimize_from_pilots
+from jkfast._models.regression.solving.solver import RegressionSolver, Sums
+from jkfast._models.regression.solving.start import plain_start
 from jkfast._rows.formula.evaluate import evaluate
 from jkfast._rows.runner import Runner
+from jkfast._rows.sources.choice import rows_of
 from jkfast._rows.sources.stream import Chunks, ChunkSource
 from jkfast._types import Data, FloatArray, NanPolicy
 
 Family: TypeAlias = Literal["binomial", "poisson", "gamma", "gaussian"]
 Link: TypeAlias = Literal["logit", "probit", "cloglog", "log", "inverse", "identity"]
-
-# The first link is the default.
-LINKS = {
-    "binomial": {"logit": Kind.LOGIT, "probit": Kind.PROBIT, "cloglog": Kind.CLOGLOG},
-    "poisson": {"log": Kind.POISSON},
-    "gamma": {"log": Kind.GAMMA_LOG, "inverse": Kind.GAMMA_INVERSE},
-    "gaussian": {"identity": Kind.SQUARED, "log": Kind.GAUSSIAN_LOG},
-}
-RESPONSES = {
-    "binomial": Bounds(
-        0,
-        1,
-        "a binomial response must lie between 0 and 1. For counts of successes, divide by the "
-        "trials and pass those as weights",
-    ),
-    "poisson": Bounds(0, sys.float_info.max, "a poisson response must not be negative"),
-    "gamma": Bounds(sys.float_info.min, sys.float_info.max, "a gamma response must be positive"),
-}
 
 
 class GLM(Regression):
@@ -60,8 +36,9 @@ class GLM(Regression):
         The response. For "binomial", 0, 1 or a proportion.
     family : {"binomial", "poisson", "gamma", "gaussian"}
     link : str, optional
-        For "binomial": "logit", "probit" or "cloglog". For "poisson": "log". For "gamma": "log"
-        or "inverse". For "gaussian": "identity" or "log". The first is the default.
+        For "binomial": "logit", "probit", "cloglog" or "log". For "poisson": "log" or "identity".
+        For "gamma": "log", "inverse" or "identity". For "gaussian": "identity" or "log". The first
+        is the default.
     offset : array_like, shape (n,), optional
         Added to the linear predictor.
     intercept, absorb, weights, freq_weights, nan_policy
@@ -96,14 +73,17 @@ class GLM(Regression):
         check_choice("family", family, LINKS)
         chosen = next(iter(LINKS[family])) if link is None else link
         check_choice(f"link, for the {family} family,", chosen, LINKS[family])
-        self._title, self._kind = f"{family} GLM ({chosen} link)", LINKS[family][chosen]
-        rows = self._read(X, y, RESPONSES.get(family), offset, weights, freq_weights, nan_policy)
+        self._title = f"{family} GLM ({chosen} link)"
+        self._loss = Loss(LINKS[family][chosen])
+        form = self._loss.form
+        optional = {"offset": offset, "weights": weights, "freq_weights": freq_weights}
+        columns = regression_columns(X, y, RESPONSES.get(family))
+        rows = rows_of(columns, nan_policy, optional, sampled=not form.is_quadratic)
         self._hold(rows, intercept, absorb)
-        if self._factors and family in ("binomial", "poisson"):
+        if self._factors and form.edges:
             self._rows, self._factors = without_constant_levels(
-                self._rows, self._factors, self._kind
+                self._rows, self._factors, form.edges
             )
-        rows.sampled = self._kind != Kind.SQUARED
 
     @classmethod
     def from_chunks(
@@ -170,23 +150,19 @@ class GLM(Regression):
         """
         given = {"offset": offset, "weights": weights, "freq_weights": freq_weights}
         X, y, extras, origin, effects = evaluate(formula, frame, given, nan_policy)
-        return cls(X, y, family, link=link, absorb=Combined.of(effects), **extras)._adopting(origin)
+        return cls(X, y, family, link=link, absorb=Combined.of(effects), **extras)._from(origin)
 
-    def _fit(self, run: Runner, at: Data | None = None) -> EquationFit:
+    def _fit(self, request: Request) -> EquationFit:
         if self._factors:
-            return self._absorbed(self._title, Loss(self._kind, 0.0, 1.0), run, at)
-        if self._kind == Kind.SQUARED:
-            return self._least_squares(self._title, run, at)
-        design, origin = self._design(run, at, shift_y=False)
-        solver, loss, start = self._begin(design, run, quick=origin is None)
+            return self._absorbed(self._title, self._loss, request)
+        if self._loss.form.is_quadratic:
+            return self._least_squares(self._title, request)
+        design, origin = self._design(request, shift_y=False)
+        solver, loss, start = self._begin(design, request.run, quick=origin is None)
         if origin is not None:
             return solver.expand(self._title, loss, origin)
-        return self._solve(solver, loss, start)
-
-    def _fit_for_rows(self, run: Runner) -> EquationFit:
-        if self._kind == Kind.SQUARED or self._factors:
-            return self._fit(run)
-        solver, loss, start = self._begin(self._design(run, None, shift_y=False)[0], run, True)
+        if not (request.by_row and request.method in ("auto", "one-step")):
+            return self._solve(solver, loss, start)
         last = LastPass(solver, loss)
         fit = self._solve(solver, loss, start, last.summed)
         return replace(fit, row_sums=last.moments(fit))
@@ -195,8 +171,7 @@ class GLM(Regression):
         self, design: Design, run: Runner, quick: bool
     ) -> tuple[RegressionSolver, Loss, FloatArray]:
         solver = RegressionSolver.for_likelihood(design, run, quick)
-        start, unit = _start(self._kind, solver)
-        return solver, Loss(self._kind, 0.0, unit), start
+        return solver, *plain_start(self._loss, solver)
 
     def _solve(
         self, solver: RegressionSolver, loss: Loss, start: FloatArray, summed: Sums | None = None
@@ -207,50 +182,3 @@ class GLM(Regression):
             solver, loss, start = self._begin(solver.design, solver.run, quick=False)
             point = solver.minimize(loss, start)
         return solver.fit(self._title, loss, point)
-
-
-def _start(kind: Kind, solver: RegressionSolver) -> tuple[FloatArray, float]:
-    """Coefficients that give about the mean response in every row, and the predictor's unit."""
-    design, p = solver.design, solver.design.p
-    for count in (256 + 4 * p, 2**20 // p):
-        chunk = design.rows.sample(count)
-        chunk.check()
-        x, y, offset, weight = by_row.unpack(design.panel(chunk))
-        if np.count_nonzero(weight * y) > 8:
-            break
-    if not weight.any():
-        return np.zeros(p), 1.0
-    weight = weight / weight.sum()
-    mean, unit = float(weight @ y), 1.0
-    if kind in (Kind.LOGIT, Kind.PROBIT, Kind.CLOGLOG):
-        share = np.clip(mean, 0.5 / len(y), 1 - 0.5 / len(y))
-        odds = np.log(share / (1 - share))
-        level = {Kind.LOGIT: odds, Kind.PROBIT: odds / 2}.get(kind, np.log(-np.log1p(-share)))
-        level -= weight @ offset
-    elif kind == Kind.GAMMA_INVERSE:
-        unit = 1 / mean
-        level = unit - offset.min()
-    else:
-        if mean <= 0 and kind == Kind.GAUSSIAN_LOG:
-            raise ConvergenceError("The log link needs a positive mean response. Use 'identity'.")
-        top = offset[weight > 0].max()
-        exposure = weight @ np.exp(np.minimum(offset - top, 0))
-        level = np.log((mean or 0.5 / len(y)) / exposure) - top
-    return level * _ones(solver, x[weight > 0]), unit
-
-
-def _ones(solver: RegressionSolver, sample: FloatArray) -> FloatArray:
-    """The coefficients whose predictor is nearest to one in every row, rare levels included."""
-    design, anchor = solver.design, solver.design.anchor
-    value = float(sample[0, anchor]) if anchor >= 0 else 0
-    if value and math.isclose(solver.norms[anchor] ** 2, value**2 * solver.weight, rel_tol=1e-12):
-        return np.where(np.arange(design.p) == anchor, 1 / value, 0.0)
-
-    def totals(chunk: Chunk) -> FloatArray:
-        rows = by_row.unpack(design.panel(chunk))
-        return np.asarray(np.einsum("i,ij->j", rows.weight, rows.x))
-
-    # The totals must be over the same rows as the whitener was made from.
-    basis = solver if solver.checked else solver.pilot(FIRST_SHARE) or solver
-    total = basis.design.rows.reduce(totals, solver.run, 2 * design.width)
-    return basis.whitener @ total @ basis.whitener

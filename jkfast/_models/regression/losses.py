@@ -1,24 +1,19 @@
 """Robust losses."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 from jkfast._checks import check_between
 from jkfast._errors import show
-from jkfast._kernels.loss import Kind
+from jkfast._kernels.loss import LossCode
+from jkfast._models.protocol import No
+from jkfast._models.regression.loss_forms import Loss
 
 Scale: TypeAlias = Literal["mad"] | float
 
 
-class Loss(NamedTuple):
-    """A loss as the kernels take it. `scale` is that of the residuals, or the predictor's unit."""
-
-    kind: Kind
-    tuning: float
-    scale: float
-
-
-SQUARED = Loss(Kind.SQUARED, 0.0, 1.0)
+class EstimatedScale(float):
+    """A scale that another package has estimated from the same rows."""
 
 
 @dataclass(frozen=True)
@@ -94,10 +89,10 @@ RobustLoss: TypeAlias = Huber | Bisquare | Power
 
 def kernel_loss(loss: RobustLoss, scale: float) -> Loss:
     if isinstance(loss, Huber):
-        return Loss(Kind.HUBER, loss.k, scale)
+        return Loss(LossCode.HUBER, loss.k, scale)
     if isinstance(loss, Bisquare):
-        return Loss(Kind.BISQUARE, loss.c, scale)
-    return Loss(Kind.POWER, loss.p, scale)
+        return Loss(LossCode.BISQUARE, loss.c, scale)
+    return Loss(LossCode.POWER, loss.p, scale)
 
 
 def check_loss(loss: object, scale: object) -> None:
@@ -112,12 +107,7 @@ def check_loss(loss: object, scale: object) -> None:
         check_between("scale", scale, 0)
 
 
-def is_cusped(loss: Loss) -> bool:
-    """Whether ρ″ is infinite at a zero residual."""
-    return loss.kind == Kind.POWER and loss.tuning < 2
-
-
-CUSP_REFUSAL = (
+AT_A_CUSP = No(
     "Some residuals are zero, as happens with tied data, and there a power below 2 has infinite "
     "curvature. A Newton step would not move, and the standard error would be a false zero."
 )

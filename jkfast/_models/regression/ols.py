@@ -3,11 +3,12 @@
 from typing import Self
 
 from jkfast._models.equations import EquationFit
+from jkfast._models.protocol import Request
 from jkfast._models.regression.absorbed.factors import Combined
-from jkfast._models.regression.losses import SQUARED
-from jkfast._models.regression.model import Regression
+from jkfast._models.regression.loss_forms import SQUARED
+from jkfast._models.regression.model import Regression, regression_columns
 from jkfast._rows.formula.evaluate import evaluate
-from jkfast._rows.runner import Runner
+from jkfast._rows.sources.choice import rows_of
 from jkfast._rows.sources.stream import Chunks, ChunkSource
 from jkfast._types import Data, NanPolicy
 
@@ -54,9 +55,8 @@ class OLS(Regression):
         freq_weights: Data | None = None,
         nan_policy: NanPolicy = "raise",
     ) -> None:
-        self._hold(
-            self._read(X, y, None, None, weights, freq_weights, nan_policy), intercept, absorb
-        )
+        optional = {"weights": weights, "freq_weights": freq_weights}
+        self._hold(rows_of(regression_columns(X, y), nan_policy, optional), intercept, absorb)
 
     @classmethod
     def from_chunks(
@@ -120,9 +120,9 @@ class OLS(Regression):
         """
         given = {"weights": weights, "freq_weights": freq_weights}
         X, y, extras, origin, effects = evaluate(formula, frame, given, nan_policy)
-        return cls(X, y, absorb=Combined.of(effects), **extras)._adopting(origin)
+        return cls(X, y, absorb=Combined.of(effects), **extras)._from(origin)
 
-    def _fit(self, run: Runner, at: Data | None = None) -> EquationFit:
+    def _fit(self, request: Request) -> EquationFit:
         if self._factors:
-            return self._absorbed("OLS", SQUARED, run, at)
-        return self._least_squares("OLS", run, at)
+            return self._absorbed("OLS", SQUARED, request)
+        return self._least_squares("OLS", request)

@@ -2,8 +2,11 @@
 
 from typing import Self
 
+from jkfast._models.protocol import Request
 from jkfast._models.regression.losses import Huber, RobustLoss, Scale, check_loss
-from jkfast._models.regression.robust_solver import RobustRegression
+from jkfast._models.regression.model import Regression, regression_columns
+from jkfast._models.regression.regression_fit import RegressionFit
+from jkfast._models.regression.solving.robust_search import fit_robustly
 from jkfast._rows.columns import Column
 from jkfast._rows.formula.evaluate import evaluate
 from jkfast._rows.sources.choice import rows_of
@@ -11,6 +14,16 @@ from jkfast._rows.sources.stream import Chunks, ChunkSource
 from jkfast._types import Data, NanPolicy
 
 _HUBER = Huber()
+
+
+class RobustRegression(Regression):
+    _loss: RobustLoss
+    _scale: Scale
+
+    def _fit(self, request: Request) -> RegressionFit:
+        title = f"{type(self).__name__} with {self._loss}"
+        design, at = self._design(request)
+        return fit_robustly(title, design, self._loss, self._scale, at, request)
 
 
 class RLM(RobustRegression):
@@ -53,8 +66,8 @@ class RLM(RobustRegression):
     ) -> None:
         check_loss(loss, scale)
         self._loss, self._scale = loss, scale
-        self._hold(self._read(X, y, None, None, weights, freq_weights, nan_policy), intercept)
-        self._rows.sampled = True
+        optional = {"weights": weights, "freq_weights": freq_weights}
+        self._hold(rows_of(regression_columns(X, y), nan_policy, optional, sampled=True), intercept)
 
     @classmethod
     def from_chunks(
@@ -122,7 +135,7 @@ class RLM(RobustRegression):
         X, y, extras, origin, effects = evaluate(formula, frame, given, nan_policy)
         if effects:
             raise ValueError(f"formula {formula!r} has a |, but RLM absorbs no effects. Add C(g).")
-        return cls(X, y, loss, scale=scale, **extras)._adopting(origin)
+        return cls(X, y, loss, scale=scale, **extras)._from(origin)
 
 
 class Location(RobustRegression):
@@ -155,7 +168,7 @@ class Location(RobustRegression):
         check_loss(loss, scale)
         self._loss, self._scale = loss, scale
         rows = rows_of(
-            {"y": Column("x", x)}, nan_policy, weights=weights, freq_weights=freq_weights
+            {"y": Column("x", x)}, nan_policy, {"weights": weights, "freq_weights": freq_weights}
         )
         self._hold(rows, intercept=True)
         self._names = ("location",)

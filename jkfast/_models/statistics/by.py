@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jkfast._kernels import grouping
+from jkfast._kernels.units import grouping
 from jkfast._rows.columns import Column
 from jkfast._rows.field import Field, is_arrow_table, library, pandas_index
+from jkfast._rows.labels.encoding import Labels, as_column, encode
+from jkfast._rows.labels.several import crossed, number_levels, several_columns
 from jkfast._types import AnyArray, Data
 from jkfast._units.census import Categories, Vocabulary, joined
-from jkfast._units.labels import Labels, as_column, encode
-from jkfast._units.several import crossed, number_levels, several_columns
 
 
 @dataclass(eq=False)

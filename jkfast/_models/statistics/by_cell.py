@@ -2,21 +2,24 @@
 
 from dataclasses import replace
 from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jkfast._kernels.cells import Kind, Mark
-from jkfast._models.leave_out import FirstPass, Pending
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import FirstPass, Pending
+from jkfast._deviations.sums import DeviationSums, Failures, Means
+from jkfast._kernels.statistics.cells import Entry, Mark
 from jkfast._models.statistics.sums_fit import FromSums
-from jkfast._models.statistics.table_sums import TableSums
 from jkfast._rows import rows as chunking
-from jkfast._rows.matrices import sum_runs
 from jkfast._rows.runner import add
+from jkfast._solvers.matrices import sum_runs
 from jkfast._solvers.outcome import Cause
 from jkfast._types import BoolArray, FloatArray
 from jkfast._units.batch import Batch, Footprint
-from jkfast._units.deviation_sums import DeviationSums, Failures, Means
-from jkfast._units.deviations import Deviations
+
+if TYPE_CHECKING:
+    from jkfast._models.statistics.table_fit import TableFit
 
 _EMPTY = frozenset([Cause.EMPTY])
 
@@ -24,10 +27,10 @@ _EMPTY = frozenset([Cause.EMPTY])
 class ByCell(FromSums):
     """The first pass forms no deviation for a group that a unit has no rows of."""
 
-    fit: TableSums
+    fit: "TableFit"
 
     def _scaling_up(self, batch: Batch) -> FloatArray:
-        is_total = self.fit.grouping.kind == Kind.TOTAL
+        is_total = self.fit.grouping.kind == Entry.TOTAL
         return self.units.scaling_up(batch.numbers()) if is_total else np.ones(batch.size)
 
     def deviations(self, batch: Batch) -> tuple[Deviations, BoolArray]:
@@ -72,7 +75,7 @@ class ByCell(FromSums):
         if (skipped := fragile | (empties & self.weighing.drop)).any():
             counts = np.where(skipped, 0, counts)
             means, squares, *_ = cells.moments(batch.runs(), counts, *given)
-        if fit.grouping.kind == Kind.RATIO and not np.isfinite(squares).all():
+        if fit.grouping.kind == Entry.RATIO and not np.isfinite(squares).all():
             return self._in_parts(batch)
         part = Means(strata, sum_runs(counts, firsts), means.reshape(len(strata), -1), factors[-1])
         return FirstPass(DeviationSums(squares.ravel(), [part], failed), pending)

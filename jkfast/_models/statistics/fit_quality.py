@@ -4,23 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jkfast._kernels import by_row, quality
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import LeaveOut
 from jkfast._kernels.dense import THRESHOLD
+from jkfast._kernels.regression import by_row
+from jkfast._kernels.statistics import quality
 from jkfast._kernels.terms import Terms
-from jkfast._models.leave_out import LeaveOut
-from jkfast._models.protocol import Model
-from jkfast._models.regression.fit import RegressionFit
-from jkfast._models.regression.least_squares import by_householder
+from jkfast._models.protocol import Model, PairLimits, Request
 from jkfast._models.regression.ols import OLS
+from jkfast._models.regression.regression_fit import RegressionFit
+from jkfast._models.regression.solving.least_squares import by_householder
 from jkfast._models.statistics.sums_fit import FromSums, SumsFit
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.matrices import multiply, sum_runs
 from jkfast._rows.rows import Reweighted, Rows
 from jkfast._rows.runner import Runner
+from jkfast._solvers.matrices import multiply, sum_runs
 from jkfast._solvers.outcome import Refit
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Factors, Units
 
 # Where each sum is: the count, Σw, Σw(y - center), Σw(y - center)², Σwr², and the score.
@@ -161,7 +162,7 @@ def _spans_a_constant(fit: RegressionFit, run: Runner) -> bool:
 class _FitQuality(Model):
     _explained: bool
     _name: str
-    _most_pairs = 2000
+    _pairs = PairLimits(2000)
 
     def __init__(self, ols: OLS) -> None:
         if not isinstance(ols, OLS):
@@ -176,8 +177,9 @@ class _FitQuality(Model):
             )
         self._ols, self._rows = ols, ols._rows
 
-    def _fit(self, run: Runner) -> SumsFit:
-        regression = self._ols._over(self._rows)._least_squares("OLS", run, None)
+    def _fit(self, request: Request) -> SumsFit:
+        run = request.run
+        regression = self._ols._over(self._rows)._least_squares("OLS", request)
         p, unknown = len(regression.names), np.empty(0)
         y = np.sort(_response(self._rows.sample(31)))
         guess = float(y[len(y) // 2])

@@ -7,12 +7,11 @@ import numpy as np
 
 from jkfast._checks import check_choice, check_flag
 from jkfast._errors import named, refuse_or_warn
-from jkfast._models.protocol import Model
+from jkfast._models.protocol import Model, Request
 from jkfast._models.statistics.function_fit import StatisticFit, as_vector
 from jkfast._models.statistics.sample_fit import count_at_least
 from jkfast._rows.columns import data_fields
 from jkfast._rows.field import Gaps, pandas_index
-from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
 from jkfast._rows.user_data import check_callable
 from jkfast._types import Data, FunctionNanPolicy
@@ -68,7 +67,8 @@ class Statistic(Model):
         policy = "raise" if nan_policy == "propagate" else nan_policy
         self._rows, self._parts = Table.of(fields, weights, freq_weights, policy), tuple(fields)
 
-    def _fit(self, run: Runner) -> StatisticFit:
+    def _fit(self, request: Request) -> StatisticFit:
+        run = request.run
         n_obs, label = count_at_least(self._rows, 2, run), getattr(self._fn, "__name__", "")
         label = label if label.isidentifier() else "statistic"
         fit = StatisticFit(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
 from jkfast._models.statistics.sample_fit import Sample, SampleFit
 from jkfast._models.statistics.sweep import Sweep
 from jkfast._models.statistics.symptoms import examine
@@ -17,7 +18,6 @@ from jkfast._rows.table import all_rows
 from jkfast._rows.user_data import handed_dtype, returned_vector, take_rows
 from jkfast._types import AnyArray, FloatArray, IntArray
 from jkfast._units.blame import naming_the_unit
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Units
 
 

@@ -7,13 +7,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jkfast._models.leave_out import LeaveOut, Pending
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import LeaveOut, Pending
+from jkfast._models.protocol import No
 from jkfast._models.statistics.sample_fit import SampleFit
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Units
 
 # The deviations without each of some runs of rows, given each run's stratum and its boost.
@@ -26,8 +27,8 @@ class GroupwiseFit(SampleFit):
     def prepare(self, strata: tuple[Chunk, IntArray] | None, run: Runner) -> RunDeviations:
         """`strata` has the rows of all the units, stratum after stratum, and the bounds."""
 
-    def shortcut(self, units: Units, run: Runner) -> LeaveOut | None:
-        return None if units.reweighs else _Groupwise(self, units, run)
+    def shortcut(self, units: Units, run: Runner) -> LeaveOut | No:
+        return super().shortcut(units, run) if units.reweighs else _Groupwise(self, units, run)
 
 
 class _Groupwise(LeaveOut):

@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jkfast._kernels import sums
-from jkfast._kernels.moment_changes import Kind, Moments
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import FirstPass, LeaveOut
+from jkfast._deviations.sums import DeviationSums, Extent
 from jkfast._kernels.panel import Panel
+from jkfast._kernels.regression import sums
+from jkfast._kernels.statistics.moment_changes import Moment, Moments
 from jkfast._kernels.terms import Terms
 from jkfast._models.domains import Domains, Holdings, whole_domain
 from jkfast._models.information import Information
-from jkfast._models.leave_out import FirstPass, LeaveOut
+from jkfast._models.protocol import No
 from jkfast._models.regression.design import Design
-from jkfast._models.regression.losses import SQUARED
+from jkfast._models.regression.loss_forms import SQUARED
 from jkfast._models.statistics.sums_fit import FromSums, SumsFit
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Reweighted
@@ -21,8 +24,6 @@ from jkfast._rows.runner import Runner
 from jkfast._solvers.outcome import Cause, Refit
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
-from jkfast._units.deviation_sums import DeviationSums, Extent
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Factors, Units
 
 
@@ -70,16 +71,16 @@ class MomentSums:
     def means(self) -> FloatArray:
         return self.design.shift[1 : 1 + len(self.center)] + self.center
 
-    def value(self, kind: Kind, ddof: int) -> FloatArray:
+    def value(self, kind: Moment, ddof: int) -> FloatArray:
         """NaN where the statistic is undefined."""
         above, below = self.means, float(self.weight != 0)
-        if kind == Kind.VARIANCE:
+        if kind == Moment.VARIANCE:
             above = np.maximum(self.spread[0], 0)
             below = self.weight - ddof * self.squares / (self.weight or 1)
             below *= below > 1e-14 * self.weight
-        elif kind == Kind.RATIO:
+        elif kind == Moment.RATIO:
             above, below = self.means[1:], self.means[0]
-        elif kind == Kind.CORRELATION:
+        elif kind == Moment.CORRELATION:
             below = math.prod(np.sqrt(np.maximum(self.spread.diagonal(), 0)))
             above = np.clip(self.spread[0, 1:], -below, below)
         return above / below if below and self.weight else np.full(len(above), np.nan)
@@ -87,7 +88,7 @@ class MomentSums:
 
 @dataclass(eq=False, kw_only=True)
 class MomentFit(SumsFit):
-    kind: Kind
+    kind: Moment
     ddof: int
     totals: MomentSums
 
@@ -97,9 +98,9 @@ class MomentFit(SumsFit):
 
     def kernel(self) -> Moments:
         t = self.totals
-        last = t.means[0] if self.kind == Kind.RATIO else self.ddof
         uu, vv = t.spread[0, 0], t.spread[-1, -1]
-        return Moments(self.kind, t.center, t.weight, t.squares, uu, vv, self.estimate[0], last)
+        whole = t.center, t.weight, t.squares, uu, vv, self.estimate[0]
+        return Moments(self.kind, *whole, ddof=self.ddof, first_mean=t.means[0])
 
     def sums(self, chunk: Chunk, bounds: IntArray | None) -> FloatArray:
         runs = np.arange(chunk.size + 1) if bounds is None else bounds
@@ -111,10 +112,14 @@ class MomentFit(SumsFit):
     def shortcut(self, units: Units, run: Runner) -> LeaveOut:
         return (_RowChanges if units.by_row else _GroupChanges)(self, units, run)
 
-    def information(self) -> Information | None:
-        return information_on_means(self, self.totals.weight) if self.kind == Kind.MEAN else None
+    @property
+    def information(self) -> Information | No:
+        if self.kind != Moment.MEAN:
+            return super().information
+        return information_on_means(self, self.totals.weight)
 
-    def domains(self) -> Domains | None:
+    @property
+    def domains(self) -> Domains | No:
         def holdings(chunk: Chunk) -> Holdings:
             rows = whole_domain(chunk)
             return rows._replace(
@@ -122,7 +127,7 @@ class MomentFit(SumsFit):
             )
 
         total = np.array([[self.totals.weight * self.totals.means[0]]])
-        return Domains(holdings, total, 1) if self.kind == Kind.RATIO else None
+        return Domains(holdings, total, 1) if self.kind == Moment.RATIO else super().domains
 
     def recompute(self, factors: Factors, run: Runner) -> Refit:
         design = replace(self.totals.design, rows=Reweighted(self.rows, factors))

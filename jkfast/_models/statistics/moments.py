@@ -1,28 +1,30 @@
 """Variances and correlations, and the fit that they share with plain means and ratios."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from jkfast._checks import check_count
-from jkfast._kernels import by_row
-from jkfast._kernels.moment_changes import Kind
-from jkfast._models.protocol import Fit, Model
+from jkfast._kernels.regression import by_row
+from jkfast._kernels.statistics.moment_changes import Moment
+from jkfast._models.protocol import Fit, Model, PairLimits, Request
 from jkfast._models.regression.design import Design, column_names
-from jkfast._models.regression.least_squares import MAGNITUDE, check_magnitudes
+from jkfast._models.regression.solving.least_squares import MAGNITUDE, check_magnitudes
 from jkfast._models.statistics.moment_fit import MomentFit, MomentSums
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import Column
-from jkfast._rows.runner import Runner
 from jkfast._rows.sources.choice import rows_of
 from jkfast._types import Data, FloatArray, NanPolicy
 
 
 class MomentModel(Model):
-    _kind: ClassVar[Kind]
+    _kind: ClassVar[Moment]
     _undefined: ClassVar[str] = ""
-    _ddof, _most_pairs = 0, 2000
+    _pairs = PairLimits(2000)
+    _names: Sequence[str]
+    _ddof = 0
 
     def _hold(
         self,
@@ -33,12 +35,15 @@ class MomentModel(Model):
         nan_policy: NanPolicy,
     ) -> None:
         columns = {"X": Column("x", x)}
-        if self._kind == Kind.CORRELATION:
+        if self._kind == Moment.CORRELATION:
             columns["y"] = Column("y", y)
-        self._rows = rows_of(columns, nan_policy, weights=weights, freq_weights=freq_weights)
+        self._rows = rows_of(
+            columns, nan_policy, {"weights": weights, "freq_weights": freq_weights}
+        )
         self._names = (type(self).__name__.lower(),)
 
-    def _fit(self, run: Runner) -> Fit:
+    def _fit(self, request: Request) -> Fit:
+        run = request.run
         design = Design.of(self._rows, True, column_names(self._rows, True), run)
         totals = MomentSums.of(replace(design, anchor=0), run, check=True)
         if totals.n_obs < self._ddof + 2:
@@ -55,7 +60,7 @@ class MomentModel(Model):
                 return [abs(values * np.sqrt(rows.weight)[:, None]).max(axis=0, initial=0)]
 
             sizes = np.max(self._rows.reduce(largest, run, 2 * design.width), axis=0)
-            check_magnitudes(self._names if self._kind == Kind.MEAN else ("x", "y")[:q], sizes)
+            check_magnitudes(self._names if self._kind == Moment.MEAN else ("x", "y")[:q], sizes)
         estimate = totals.value(self._kind, self._ddof)
         if not np.isfinite(estimate).all():
             raise ValueError(self._undefined)
@@ -65,7 +70,7 @@ class MomentModel(Model):
             names=self._names,
             estimate=estimate,
             n_obs=totals.n_obs,
-            length=2 + q + 3 * (self._kind != Kind.MEAN),
+            length=2 + q + 3 * (self._kind != Moment.MEAN),
             kind=self._kind,
             ddof=self._ddof,
             totals=totals,
@@ -91,7 +96,7 @@ class Variance(MomentModel):
     (array([6.5]), array([8.667]))
     """
 
-    _kind = Kind.VARIANCE
+    _kind = Moment.VARIANCE
     _undefined = "The weights leave no degrees of freedom for a variance. Use ddof=0."
 
     def __init__(
@@ -124,7 +129,7 @@ class Correlation(MomentModel):
     (array([0.792]), array([0.0597]))
     """
 
-    _kind = Kind.CORRELATION
+    _kind = Moment.CORRELATION
     _undefined = "x or y is constant, so the correlation is undefined. Check those columns."
 
     def __init__(

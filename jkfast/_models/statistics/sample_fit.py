@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jkfast._models.protocol import Fit
+from jkfast._deviations.deviations import Deviations
+from jkfast._models.protocol import Additions, Fit, Tilted
 from jkfast._models.tilts import Tilts
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
@@ -17,7 +18,6 @@ from jkfast._solvers.outcome import Refit
 from jkfast._types import AnyArray, FloatArray, IntArray
 from jkfast._units.batch import Batch
 from jkfast._units.blame import naming_the_unit
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Units
 
 
@@ -98,7 +98,15 @@ class SampleFit(Fit):
 
         return lambda numbers: np.array([one(number) for number in numbers[:, None]])
 
-    def additions(self, run: Runner) -> Callable[[IntArray], list[Refit]]:
+    @property
+    def additions(self) -> Additions:
+        return Additions(self._added)
+
+    @property
+    def tilted(self) -> Tilted:
+        return self._tilted
+
+    def _added(self, run: Runner) -> Callable[[IntArray], list[Refit]]:
         counts = all_rows(self.rows).counts()
         return lambda extra: [
             Refit.checked(
@@ -111,7 +119,7 @@ class SampleFit(Fit):
         """The statistic of a sample that has gained some observations."""
         return self.value(copies)
 
-    def tilted(self, tilts: Tilts) -> tuple[FloatArray, FloatArray]:
+    def _tilted(self, tilts: Tilts) -> tuple[FloatArray, FloatArray]:
         def spread(batch: Batch, each: FloatArray, _: FloatArray) -> list[tuple[Any, ...]]:
             by_row = np.repeat(each, np.diff(batch.runs()), axis=1) * batch.chunk.counts()
             return [(batch.chunk.positions(), by_row)]

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import LeaveOut, Pending
 from jkfast._kernels import dense
 from jkfast._models.equations import EquationSums
-from jkfast._models.leave_out import LeaveOut, Pending
-from jkfast._models.protocol import Fit
-from jkfast._models.regression.fit import RegressionFit
-from jkfast._models.regression.stratified import steps_of
+from jkfast._models.protocol import Additions, Fit, No, Tilted
+from jkfast._models.regression.leave_out.stratified import steps_of
+from jkfast._models.regression.regression_fit import RegressionFit
 from jkfast._models.tilts import Tilts
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.runner import Runner
@@ -20,7 +21,6 @@ from jkfast._solvers.outcome import Refit
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.changes import Summand
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Factors, Units
 
 
@@ -30,7 +30,6 @@ class SumsFit(Fit):
 
     length: int
     regression: RegressionFit | None = None
-    additions_at_once = 2048
 
     @abstractmethod
     def sums(self, chunk: Chunk, bounds: IntArray | None) -> FloatArray: ...
@@ -53,12 +52,20 @@ class SumsFit(Fit):
     def shortcut(self, units: Units, run: Runner) -> LeaveOut:
         return FromSums(self, units, run)
 
-    def additions(self, run: Runner) -> Callable[[IntArray], FloatArray]:
+    @property
+    def additions(self) -> Additions | No:
+        return Additions(self._added, at_once=2048)
+
+    @property
+    def tilted(self) -> Tilted:
+        return self._tilted
+
+    def _added(self, run: Runner) -> Callable[[IntArray], FloatArray]:
         table = all_rows(self.rows)
         each = self._all_sums().sums(table, None) / np.maximum(table.counts(), 1)[:, None]
         return lambda extra: self._from_all_sums(each[extra].sum(axis=1))
 
-    def tilted(self, tilts: Tilts) -> tuple[FloatArray, FloatArray]:
+    def _tilted(self, tilts: Tilts) -> tuple[FloatArray, FloatArray]:
         summand = self._all_sums()
         sums = tilts.units.sums(summand, tilts.run)
         gamma, tilted = tilts.total(

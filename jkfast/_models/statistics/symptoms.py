@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
 from jkfast._errors import named, warn
 from jkfast._models.statistics.sample_fit import SampleFit
 from jkfast._rows.table import all_rows
 from jkfast._types import EPSILON, BoolArray, FloatArray, IntArray
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Units
 
 # The corners of a cube, and the signs of the third mixed difference over them.

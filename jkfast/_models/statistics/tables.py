@@ -3,24 +3,25 @@
 from typing import ClassVar, get_args
 
 from jkfast._checks import check_choice
-from jkfast._kernels import cells
-from jkfast._kernels.moment_changes import Kind
+from jkfast._deviations.weighing import NARROW
+from jkfast._kernels.statistics import cells
+from jkfast._kernels.statistics.moment_changes import Moment
 from jkfast._models.names import TableNames
-from jkfast._models.protocol import Fit
+from jkfast._models.protocol import Fit, PairLimits, Request
 from jkfast._models.statistics.by import By
 from jkfast._models.statistics.moments import MomentModel
 from jkfast._models.statistics.table_fit import TableFit
 from jkfast._rows.columns import Column
 from jkfast._rows.field import Gaps, library
-from jkfast._rows.runner import Runner
 from jkfast._rows.sources.choice import rows_of
 from jkfast._types import Data, TableNanPolicy
-from jkfast._units.weighing import NARROW
 
 
 class _TableModel(MomentModel):
-    _entries: ClassVar[cells.Kind]
-    _most_plain: ClassVar[int]  # columns, for which the fit that keeps the covariance is as fast
+    _entries: ClassVar[cells.Entry]
+    # Without groups, up to this many columns go to `MomentFit`, which gets the whole covariance in
+    # its first pass. `TableFit` serves any table, but there the covariance takes a pass more.
+    _most_plain: ClassVar[int]
     _names: TableNames
 
     def _read(
@@ -39,7 +40,8 @@ class _TableModel(MomentModel):
             is_sized = hasattr(first.value, "__len__") and library(first.value) != "dask"
             groups = By.of(by, len(first.value) if is_sized else None)
             columns["by"] = groups.column
-        self._rows = rows_of(columns, "omit" if policy == "by-column" else policy, **weights)
+        plain = "omit" if policy == "by-column" else policy
+        self._rows = rows_of(columns, plain, weights, groups=len(groups.labels) if groups else 1)
         field = self._rows.fields[key]
         if not field.width:
             raise ValueError(f"{field.argument} has no columns. Pass at least one.")
@@ -48,13 +50,12 @@ class _TableModel(MomentModel):
         self._names = TableNames(names or field.width, field.argument)
         if groups:
             self._names.groups, self._names.titles = groups.labels, groups.titles
-            self._rows.groups = len(groups.labels)
 
-    def _fit(self, run: Runner) -> Fit:
+    def _fit(self, request: Request) -> Fit:
         is_plain = self._names.groups is None and not self._rows.fields["X"].keeps_gaps
         if is_plain and self._names.width <= self._most_plain:
-            return super()._fit(run)
-        return TableFit.of(self._entries, type(self).__name__, self._rows, self._names, run)
+            return super()._fit(request)
+        return TableFit.of(self._entries, type(self).__name__, self._rows, self._names, request.run)
 
 
 class Mean(_TableModel):
@@ -83,7 +84,7 @@ class Mean(_TableModel):
     (('a', 'b'), array([3.5, 5. ]))
     """
 
-    _kind, _entries, _most_plain = Kind.MEAN, cells.Kind.MEAN, NARROW
+    _kind, _entries, _most_plain = Moment.MEAN, cells.Entry.MEAN, NARROW
 
     def __init__(
         self,
@@ -118,8 +119,8 @@ class Total(_TableModel):
     (array([275.]), array([70.71]))
     """
 
-    _entries, _most_plain, _is_total = cells.Kind.TOTAL, 0, True
-    _slow_refits = True  # Beran's pairs would miss the rows outside the domain
+    _entries, _most_plain, _is_total = cells.Entry.TOTAL, 0, True
+    _pairs = PairLimits(2000, unasked=0)  # pairs refuse a subpopulation, so they are no default
 
     def __init__(
         self,
@@ -152,7 +153,7 @@ class Ratio(_TableModel):
     (array([2.1]), array([0.202]))
     """
 
-    _kind, _entries, _most_plain = Kind.RATIO, cells.Kind.RATIO, 1
+    _kind, _entries, _most_plain = Moment.RATIO, cells.Entry.RATIO, 1
     _undefined = "The mean of x is zero, so the ratio is undefined. Check the denominator."
 
     def __init__(

@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jkfast._checks import check_between
-from jkfast._kernels.trimming import Runs, trimmed_means
-from jkfast._models.leave_out import LeaveOut, Pending
-from jkfast._models.protocol import Model
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import LeaveOut, Pending
+from jkfast._kernels.statistics.trimming import Runs, trimmed_means
+from jkfast._models.protocol import Model, No, Request
 from jkfast._models.statistics.groupwise import GroupwiseFit, RunDeviations
 from jkfast._models.statistics.sample_fit import Sample, count_at_least
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import vector_field
-from jkfast._rows.matrices import sum_runs
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table, all_rows
+from jkfast._solvers.matrices import sum_runs
 from jkfast._types import BoolArray, Data, FloatArray, IntArray, NanPolicy
 from jkfast._units.batch import Batch, Footprint
-from jkfast._units.deviations import Deviations
 from jkfast._units.units import Units
 
 
@@ -48,9 +48,10 @@ class _TrimmedFit(GroupwiseFit):
     fixed_share: float | None = None
     in_order: FloatArray | None = None  # the values, if all weigh alike
 
-    def functional(self) -> "_TrimmedFit":
+    @property
+    def smoothed(self) -> "_TrimmedFit":
         share = float(_share(self.proportion, np.array(float(self.n_obs))))
-        return self if self.fixed_share is not None else replace(self, fixed_share=share)
+        return replace(self, fixed_share=share)
 
     def shares(self, counts: FloatArray) -> FloatArray:
         if self.fixed_share is None:
@@ -63,7 +64,7 @@ class _TrimmedFit(GroupwiseFit):
         share = float(self.shares(np.array(counts.sum())))
         return np.array([_trimmed(sample.chunk.vector("x"), counts * sample.weights, share)])
 
-    def shortcut(self, units: Units, run: Runner) -> LeaveOut | None:
+    def shortcut(self, units: Units, run: Runner) -> LeaveOut | No:
         if self.in_order is None or not units.by_row or self.fixed_share is not None:
             return super().shortcut(units, run)
         return _Winsorized(self, units, run)
@@ -163,7 +164,8 @@ class TrimmedMean(Model):
         )
         self._rows = Table.of({"x": vector_field("x", x)}, weights, freq_weights, nan_policy)
 
-    def _fit(self, run: Runner) -> _TrimmedFit:
+    def _fit(self, request: Request) -> _TrimmedFit:
+        run = request.run
         n_obs = count_at_least(self._rows, 2, run)
         fit = _TrimmedFit(
             rows=self._rows,

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jkfast._models.protocol import Model
+from jkfast._models.protocol import Model, PairLimits, Request
 from jkfast._models.statistics.groupwise import GroupwiseFit, RunDeviations
 from jkfast._models.statistics.sample_fit import Sample, count_at_least
 from jkfast._rows.blocks import mixes_rows, root_mean_square
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.field import library
-from jkfast._rows.matrices import sum_runs
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table, all_rows
 from jkfast._rows.user_data import call, check_callable, data_field, locked
+from jkfast._solvers.matrices import sum_runs
 from jkfast._types import AnyArray, Data, FloatArray, IntArray, NanPolicy
 
 
@@ -173,7 +173,8 @@ class UStatistic(Model):
     (array([3.833]), array([1.893]))
     """
 
-    _calls_user, _most_pairs = True, 100
+    _calls_user = True
+    _pairs = PairLimits(100)
 
     def __init__(
         self,
@@ -193,7 +194,8 @@ class UStatistic(Model):
             field.original = field.original.astype(np.float64)  # differences must not wrap round
         self._kernel, self._rows = kernel, Table.of({"x": field}, weights, freq_weights, nan_policy)
 
-    def _fit(self, run: Runner) -> _UFit:
+    def _fit(self, request: Request) -> _UFit:
+        run = request.run
         n_obs, table = count_at_least(self._rows, 3, run), all_rows(self._rows)
         sample = Sample.of(table)
         _check_pairs_stand_alone(_Pairs(self._kernel), sample.chunk)

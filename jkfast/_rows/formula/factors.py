@@ -9,9 +9,9 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import C
 from formulaic.utils.cast import as_columns
 
-from jkfast._rows.damaged_labels import warn_of_damaged_labels
 from jkfast._rows.field import from_series, numeric, with_mask
 from jkfast._rows.formula.expressions import Evaluator
+from jkfast._rows.labels.damage import warn_of_damaged_labels
 from jkfast._types import BoolArray, FloatArray, IntArray
 
 # formulaic takes a column called 1 for the intercept, and drops a level that starts with two

@@ -66,9 +66,11 @@ class DaskRows(Pieces):
 
     size: int
 
-    def __init__(self, columns: Mapping[str, Column], omit: bool) -> None:
+    def __init__(self, columns: Mapping[str, Column], omit: bool, groups: int) -> None:
         self.columns = {name: column._replace(value=None) for name, column in columns.items()}
-        self.omit, self.extras, self.shuffled = omit, list[str](), False
+        self.omit = omit
+        self.groups = groups
+        self.extras: list[str] = []
         self.values = {name: column.value for name, column in columns.items()}
         self.fields = read_fields(columns, {k: _empty_like(v) for k, v in self.values.items()})
         self._cut(self.values)

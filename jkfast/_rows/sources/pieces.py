@@ -22,6 +22,7 @@ SAMPLE_NUMBERS = 2**21  # the most that a sample of all the rows may hold
 
 class Pieces(Rows):
     shuffled = False  # whether the rows have been regrouped
+    groups = 1  # how many sets of sums the model keeps apart
 
     @property
     @abstractmethod

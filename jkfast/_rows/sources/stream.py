@@ -60,13 +60,17 @@ class Chunks:
 
 
 class Stream(Pieces):
-    def __init__(self, source: ChunkSource, columns: Mapping[str, Column], omit: bool) -> None:
+    def __init__(
+        self, source: ChunkSource, columns: Mapping[str, Column], omit: bool, sampled: bool
+    ) -> None:
         if not callable(source):
             raise TypeError(
                 f"source must be a function that returns a fresh iterator for each pass, not a "
                 f"{type(source).__name__}. Pass the generator function without calling it."
             )
-        self.source, self.omit = source, omit
+        self.source = source
+        self.omit = omit
+        self.sampled = sampled
         self.extras: Mapping[str, str] = {}
         self.seen: tuple[int, int] | None = None  # the first pass's rows and their checksum
         self.spread: Table | None = None

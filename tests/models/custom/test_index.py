@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jkfast as jk
-from jkfast._kernels import general, index
+from jkfast._kernels.custom import general, index
 from jkfast._kernels.panel import Panel
 
 import catalogue

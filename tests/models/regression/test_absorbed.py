@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jkfast as jk
-from jkfast._models.regression.absorbed import effects, projection, steps
+from jkfast._models.regression.absorbed import crossed_downdates as steps
+from jkfast._models.regression.absorbed import effects, projection
 
 import catalogue
 import oracle
@@ -136,6 +137,9 @@ def test_frequencies_and_other_ways_equal_the_model_with_dummies(small_chunks, r
     assert_allclose(pickle.loads(pickle.dumps(result)).replicates(), result.replicates())
 
 
+BY_DUMMIES = ["gaussian-log", "binomial-log", "poisson-identity", "gamma-identity"]
+
+
 def glm_slopes(name, X, y, D, w, offset, start=None, one_step=False):
     """Newton's method with dummies, on the rows whose levels have varying responses."""
     family, _, mean, slope = catalogue.GLMS[name]
@@ -166,7 +170,7 @@ def glm_slopes(name, X, y, D, w, offset, start=None, one_step=False):
 
 @pytest.mark.parametrize("method", ["full", "one-step"])
 @pytest.mark.parametrize("way", ["state", "across", "rows"])
-@pytest.mark.parametrize("name", [name for name in catalogue.GLMS if name != "gaussian-log"])
+@pytest.mark.parametrize("name", [name for name in catalogue.GLMS if name not in BY_DUMMIES])
 def test_glm(rng, name, way, method):
     n = 150 if way == "rows" else 600
     X, y, offset, _ = catalogue.glm_data(name, rng, n)
@@ -194,11 +198,13 @@ def test_glm(rng, name, way, method):
     oracle.assert_matches(result, theta[:2], np.array(replicates), 1e-6, bias=method == "full")
 
 
-def test_a_log_link_for_gaussian_responses_is_refitted(rng):
-    X, y, _, _ = catalogue.glm_data("gaussian-log", rng, 300)
-    firm, g = rng.integers(0, 10, 300), np.arange(300) % 30
-    twin = jk.GLM(np.hstack([X[:, 1:], dummies(firm)]), y, "gaussian", link="log")
-    result = jk.jackknife(jk.GLM(X[:, 1:], y, "gaussian", link="log", absorb=firm), clusters=g)
+@pytest.mark.parametrize("name", BY_DUMMIES)
+def test_awkward_links_equal_their_fits_with_dummies(rng, name):
+    X, y, _, _ = catalogue.glm_data(name, rng, 900)
+    firm, g = rng.integers(0, 10, 900), np.arange(900) % 30
+    family, link = catalogue.GLMS[name][:2]
+    twin = jk.GLM(np.hstack([X[:, 1:], dummies(firm)]), y, family, link=link)
+    result = jk.jackknife(jk.GLM(X[:, 1:], y, family, link=link, absorb=firm), clusters=g)
     oracle.assert_same(
         result, jk.jackknife(twin, clusters=g, method="full").transform(lambda t: t[:2]), 1e-6
     )

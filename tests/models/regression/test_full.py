@@ -1,17 +1,19 @@
 """The full jackknife by expansion, against real refits."""
 
+from dataclasses import dataclass
+
 import mpmath
 import numpy as np
 import pytest
 
 import jkfast as jk
-from jkfast._kernels.loss import Kind
-from jkfast._models.regression import full
-from jkfast._models.regression.envelopes import clearance, envelope
+from jkfast._models.regression.leave_out import polynomial_roots as full
+from jkfast._models.regression.loss_forms import Loss
+from jkfast._rows.table import all_rows
 
 import catalogue
 import oracle
-from exact_losses import EXACT_LOSSES
+from exact_losses import EXACT_LOSSES, ONE_SIDED
 
 N = 12_000
 
@@ -24,46 +26,82 @@ def regressors(rng, trouble, p=4):
     return X
 
 
-def model_with(rng, name, trouble):
+def problem(rng, name, trouble):
+    """A model beside its equations in NumPy."""
     X = regressors(rng, trouble)
     eta = np.clip(X @ [-5 if trouble == "rare events" else 0, 0.5, -0.3, 0.2], -8, 3)
     if name in catalogue.LOSSES:
+        loss, slope = catalogue.LOSSES[name]
         y = eta + rng.standard_t(3, N)
         y[:: N // 7] += 1e6 * (trouble == "outliers")
-        return jk.RLM(X, y, catalogue.LOSSES[name][0])
-    family, link = catalogue.GLMS[name][:2]
+        model = jk.RLM(X, y, loss)
+        scale = jk.jackknife(model, method="linear")._findings.replicates.fit.loss.scale
+        return Problem(model, X, lambda t: slope((t - y) / scale))
+    family, link, mean, slope = catalogue.GLMS[name]
+    if name in catalogue.INTERCEPTS:
+        eta = catalogue.INTERCEPTS[name] + np.tanh(eta) / 3
     y = {
-        "binomial": lambda: 1.0 * (rng.logistic(size=N) < eta),
-        "poisson": lambda: 1.0 * rng.poisson(np.exp(eta)),
-        "gamma": lambda: rng.gamma(
-            3, (1 / (3 + np.tanh(eta)) if link == "inverse" else np.exp(eta)) / 3
-        ),
+        "binomial": lambda: 1.0 * (rng.random(N) < mean(eta)),
+        "poisson": lambda: 1.0 * rng.poisson(mean(eta)),
+        "gamma": lambda: rng.gamma(3, mean(eta) / 3),
         "gaussian": lambda: np.exp(eta) + 0.3 * rng.standard_normal(N),
     }[family]()
     if trouble == "outliers":
         X[:: N // 7, 1], y[:: N // 7] = -9, 1 if family == "binomial" else 300
-    return jk.GLM(X, y, family, link=link)
+
+    def first(t):
+        if name in ("logit", "poisson"):
+            return mean(t) - y
+        if name == "cloglog":  # Its variance rounds to zero in the upper tail.
+            return np.exp(t) * (1 - y / mean(t))
+        return (mean(t) - y) * slope(t) / catalogue.VARIANCES[family](mean(t))
+
+    return Problem(jk.GLM(X, y, family, link=link), X, first)
 
 
-def compare(model, most_refitted, picks=100, **options):
-    """The units with the largest deviations, and a sample of the others, are refitted for real."""
-    result = jk.jackknife(model, method="full", **options)
+@dataclass
+class Problem:
+    """`first` is ρ′ as a function of the predictors, which may be complex."""
+
+    model: object
+    X: np.ndarray
+    first: object
+
+    def root(self, weights, start):
+        """Newton's method. It ends only at a root, so a wrong start cannot pass for one."""
+        X, theta = self.X, start.copy()
+        for turn in range(200):
+            both = self.first(X @ theta + 1e-30j)
+            hessian = (X.T * (weights * both.imag * 1e30)) @ X
+            step = np.linalg.solve(hessian, X.T @ (weights * both.real))
+            theta -= step if turn < 20 else step / 2
+            if abs(step).max() < 1e-12:
+                return theta
+        raise AssertionError("the twin did not converge")
+
+
+def compare(problem, most_refitted, picks=25, **options):
+    """Check the units that the expansion solved by itself: the largest, and a sample of the rest.
+
+    It hands the others to a real refit, which would prove nothing about it.
+    """
+    result = jk.jackknife(problem.model, method="full", **options)
     replicates = result._findings.replicates
     assert replicates.fit.polynomial is not None
-    assert len(replicates.repairs or ()) <= most_refitted * result.n_units
+    refitted = replicates.repairs.numbers if replicates.repairs else []
+    assert len(refitted) <= most_refitted * result.n_units
     blocks = replicates.reduce(lambda _, block: [block])
-    numbers, deviations = (
-        np.concatenate([getattr(b, key) for b in blocks]) for key in ("numbers", "values")
-    )
+    numbers = np.concatenate([block.numbers for block in blocks])
+    deviations = np.concatenate([block.values for block in blocks])
     rms = np.sqrt(np.mean(deviations**2, axis=0))
     order = np.argsort(-abs(deviations / rms).max(axis=1))
-    chosen = np.unique(np.r_[order[:picks], order[:: max(len(order) // picks, 1)]])
-    fit, units = replicates.fit, replicates.units
-    starts = np.linalg.solve(fit.basis, deviations[chosen].T).T * 0.99
-    refits = fit.solve(lambda which: units.factors(numbers[chosen][which]), starts, replicates.run)
-    exact = np.array([refit.deviation for refit in refits])
+    expanded = order[~np.isin(numbers[order], refitted)]
+    chosen = np.unique(np.r_[order[:3], expanded[:picks], expanded[:: len(expanded) // picks]])
+    factors = replicates.units.factors(numbers[chosen])(all_rows(replicates.fit.rows))
+    estimate = problem.root(np.ones(len(problem.X)), result.estimate)
+    starts = result.estimate + 0.99 * deviations[chosen]
+    exact = np.array(list(map(problem.root, factors, starts))) - estimate
     oracle.assert_within(deviations[chosen], exact, np.maximum(abs(exact), rms), 1e-6)
-    return result
 
 
 @pytest.mark.parametrize(
@@ -71,14 +109,15 @@ def compare(model, most_refitted, picks=100, **options):
 )
 @pytest.mark.parametrize("name", ["logit", "poisson", "huber", "bisquare"])
 def test_awkward_data(rng, name, trouble):
-    compare(model_with(rng, name, trouble), 0.002 if trouble == "none" else 0.1)
+    compare(problem(rng, name, trouble), 0.001 if trouble == "none" else 0.015)
 
 
 @pytest.mark.parametrize(
-    "name", ["probit", "cloglog", "gamma", "gamma-inverse", "gaussian-log", "power-1.5", "power-3"]
+    "name",
+    ["probit", "cloglog", "gamma", "gaussian-log", "power-1.5", "power-3", *catalogue.INTERCEPTS],
 )
 def test_the_other_losses(instruction_set, rng, name):
-    compare(model_with(rng, name, "none"), 0.1)
+    compare(problem(rng, name, "none"), 0.03 if name.startswith("power") else 0.001)
 
 
 @pytest.mark.parametrize("order", [3, 4])
@@ -94,11 +133,8 @@ def test_the_other_losses(instruction_set, rng, name):
 )
 def test_other_units(monkeypatch, rng, name, options, order):
     monkeypatch.setattr(full, "MOST_COLUMNS", {order: 30})
-    compare(
-        model_with(rng, name, "none"),
-        0.2 if order == 4 and "strata" not in options else 0.9,
-        **options,
-    )
+    most_refitted = 0.15 if "strata" in options else 0.3 if order == 3 else 0.01
+    compare(problem(rng, name, "none"), most_refitted, **options)
 
 
 @pytest.mark.parametrize("trouble", ["none", "heavy tails", "rare dummy", "outliers"])
@@ -106,8 +142,11 @@ def test_other_units(monkeypatch, rng, name, options, order):
 def test_strata_of_unequal_size_and_leverage(rng, name, trouble):
     strata = np.searchsorted([40, 500, 1500, 2500, 4000, 7000], np.arange(N), side="right")
     strata[::500] = 7
-    most_refitted = 0.2 if trouble == "none" and name != "huber" else 0.9
-    compare(model_with(rng, name, trouble), most_refitted, 40, strata=strata)
+    # Weighting a stratum up moves its rows across Huber's kinks, where no expansion is trusted.
+    kinked = {"none": 0.12, "outliers": 0.25, "rare dummy": 0.7, "heavy tails": 0.85}
+    compare(
+        problem(rng, name, trouble), kinked[trouble] if name == "huber" else 0.05, strata=strata
+    )
 
 
 @pytest.mark.parametrize("name", ["logit", "location-huber"])
@@ -130,7 +169,8 @@ def test_against_the_independent_twin_with_weights(rng, name):
 def test_with_very_many_rows_one_step_is_enough(monkeypatch, rng):
     x = rng.standard_t(3, 4_000_000)
     monkeypatch.setattr(full, "solve", lambda *_: pytest.fail("no iteration is needed"))
-    compare(jk.Location(x, scale=1), 0, picks=6)
+    slope = catalogue.LOSSES["huber"][1]
+    compare(Problem(jk.Location(x, scale=1), np.ones((len(x), 1)), lambda t: slope(t - x)), 0, 1)
 
 
 def test_equals_refitting_every_unit(monkeypatch, rng):
@@ -157,18 +197,20 @@ def test_a_separated_sample_is_still_found(rng):
     assert len(result._findings.replicates.repairs) < 200
 
 
-LOSSES = EXACT_LOSSES | {Kind.GAMMA_INVERSE: lambda t, y: y * t - mpmath.log(t)}
+LOSSES = {code: (0, rho) for code, rho in EXACT_LOSSES.items()} | ONE_SIDED
 
 
-@pytest.mark.parametrize("kind", LOSSES, ids=lambda kind: kind.name)
+@pytest.mark.parametrize("code", LOSSES, ids=lambda code: code.name)
 @pytest.mark.parametrize("y", [0.0, 1.0])
-def test_the_envelopes_hold(kind, y):
-    loss, eta = (kind, 1.5, 2.0), np.linspace(-6.03, 4.5, 36)
-    room = clearance(loss, eta)
+def test_the_envelopes_hold(code, y):
+    side, rho = LOSSES[code]
+    loss = Loss(code, 1.5, 2.0)
+    eta = side * np.geomspace(0.01, 6, 36) if side else np.linspace(-6.03, 4.5, 36)
+    room = loss.clearance(eta)
     reach = np.full(36, 0.3) if room is None else np.minimum(0.99 * room, 0.3)
     eta, reach = eta[reach > 0], reach[reach > 0]
-    bounds = np.array([envelope(loss, k, eta, np.full(len(eta), y), reach) for k in (3, 4, 5)])
+    bounds = np.array([loss.envelope(k, eta, np.full(len(eta), y), reach) for k in (3, 4, 5)])
     with mpmath.workdps(30):
         for points in (eta - reach, eta, eta + reach):
-            exact = [list(mpmath.diffs(lambda t: LOSSES[kind](t, y), t, 5))[3:] for t in points]
+            exact = [list(mpmath.diffs(lambda t: rho(t, y), t, 5))[3:] for t in points]
             assert (bounds * (1 + 1e-9) + 1e-20 >= abs(np.array(exact, dtype=float)).T).all()

@@ -11,15 +11,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jkfast as jk
-from jkfast._kernels import by_row
-from jkfast._rows.field import vector_field
-from jkfast._rows.runner import Runner
+from jkfast._kernels.regression import by_row
 from jkfast._rows.table import Table
-from jkfast._solvers import median
 
 import catalogue
 import oracle
-from exact_losses import EXACT_LOSSES
+from exact_losses import EXACT_LOSSES, ONE_SIDED
 
 mp = mpmath.mp
 
@@ -40,33 +37,24 @@ def test_losses_and_derivatives(instruction_set, kind, y):
     assert_allclose(actual[3], exact[3], rtol=1e-9, atol=1e-50)
 
 
+@pytest.mark.parametrize("code", ONE_SIDED, ids=lambda code: code.name)
+@pytest.mark.parametrize("y", [0.0, 0.3, 1.0])
+def test_losses_on_one_side_of_zero(instruction_set, code, y):
+    side, rho = ONE_SIDED[code]
+    eta = side * np.array([1e-9, 1e-3, 0.35, 0.69, 0.7, 2.5, 12, 40])
+    actual = by_row.loss_derivatives((code, 0, 1), eta, np.full(len(eta), y))
+    with mpmath.workdps(80):
+        exact = [[mp.diff(lambda t: rho(t, mp.mpf(y)), t, k) for t in eta] for k in range(4)]
+    assert_allclose(actual, np.array(exact, dtype=float), rtol=1e-12, atol=1e-30)
+    beyond = by_row.loss_derivatives((code, 0, 1), -eta, np.full(len(eta), y))
+    assert not np.isfinite(beyond[0]).any()
+
+
 @pytest.mark.parametrize("kind", EXACT_LOSSES, ids=lambda kind: kind.name)
 def test_no_predictor_overflows(instruction_set, kind):
     eta = np.array([-1e100, -1e4, -750, 750, 1e4, 1e100])
     for y in (0.0, 1.0):
         assert np.isfinite(by_row.loss_derivatives((kind, 1.5, 2), eta, np.full(6, y))).all()
-
-
-@given(
-    st.integers(1, 400),
-    st.booleans(),
-    st.sampled_from([None, (0.5, 0.6), (0, 0), (9, 10)]),
-    st.booleans(),
-)
-def test_weighted_median(small_chunks, monkeypatch, n, ties, guess, weigh):
-    monkeypatch.setattr(median, "MOST_VALUES", 20)
-    rng = np.random.default_rng(n)
-    x = np.round(rng.exponential(size=n), 0 if ties else 16)
-    counts = rng.integers(1, 4, n) if weigh else np.ones(n, dtype=int)
-
-    def window(chunk, low, high):
-        values, weights = x[chunk.rows], 1.0 * counts[chunk.rows]
-        inside = (values >= low) & (values <= high)
-        return weights[values < low].sum(), values[inside], weights[inside] if weigh else None
-
-    rows = Table({"x": vector_field("x", x)}, omit=False)
-    found = median.weighted_median(rows, window, counts.sum(), Runner(1), guess)
-    assert found == np.median(np.repeat(x, counts))
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])

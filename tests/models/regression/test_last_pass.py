@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jkfast as jk
-from jkfast._kernels import downdate
-from jkfast._models.regression import last_pass
+from jkfast._kernels.regression import downdate
+from jkfast._models.protocol import Request
+from jkfast._models.regression.solving import last_pass
 from jkfast._rows.runner import Runner
 from jkfast._solvers.newton import Need
 
@@ -54,15 +55,22 @@ def own_passes(monkeypatch):
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_a_fused_pass_equals_its_twin(instruction_set, own_passes, monkeypatch, family, weighted):
-    rng = np.random.default_rng(4)  # with some seeds the fit ends after too long a step to fuse
-    X, y = problem(rng, family)
-    weights, copies = (rng.random(N) + 0.5, rng.integers(0, 3, N)) if weighted else (None, None)
-    X[:, 1] += 50
-    model = jk.GLM(X, y, family, weights=weights, freq_weights=copies)
-    fused = jk.jackknife(model)
-    assert not own_passes
-    assert_equals_twin(fused, X, y, family, *([weights, copies] if weighted else []))
+def test_a_fused_pass_equals_its_twin(
+    instruction_set, own_passes, monkeypatch, rng, family, weighted
+):
+    """Not every fit ends near enough to fuse, so this draws data until one does."""
+    for _ in range(12):
+        X, y = problem(rng, family)
+        X[:, 1] += 50
+        given = {"weights": rng.random(N) + 0.5, "freq_weights": rng.integers(0, 3, N)}
+        given = given if weighted else {}
+        model = jk.GLM(X, y, family, **given)
+        own_passes.clear()
+        fused = jk.jackknife(model)
+        assert_equals_twin(fused, X, y, family, *given.values())
+        if not own_passes:
+            break
+    assert not own_passes, "no fit was fused"
     monkeypatch.setattr(last_pass, "NEAR", 0)
     apart = jk.jackknife(model)
     assert own_passes
@@ -83,11 +91,13 @@ def test_the_bits_depend_on_neither_workers_nor_progress(own_passes, capsys):
 )
 def test_other_requests_pay_nothing_for_it(monkeypatch, options):
     model = jk.GLM(*problem(np.random.default_rng(0), "binomial"), "binomial")
-    plain = jk.jackknife(model)
-    monkeypatch.delattr(downdate, "moments_and_sums")
-    np.testing.assert_allclose(
-        jk.jackknife(model, **options).standard_error, plain.standard_error, rtol=0.3
-    )
+    calls = []
+    kernel = downdate.moments_and_sums
+    monkeypatch.setattr(downdate, "moments_and_sums", lambda t: calls.append(1) or kernel(t))
+    jk.jackknife(model, **options)
+    assert not calls
+    jk.jackknife(model)
+    assert calls
 
 
 @pytest.mark.parametrize("rows", [1, 3])
@@ -107,8 +117,8 @@ def test_moments_are_given_only_within_their_bounds(seed, stale, short, outlier)
     X, y = problem(rng, "poisson", n)
     X[0, 1] += outlier
     model = jk.GLM(X, y, "poisson")
-    solver, loss, _ = model._begin(model._design(run, None, False)[0], run, False)
-    at = model._fit(run).origin + 10**short * rng.standard_normal(3)
+    solver, loss, _ = model._begin(model._design(Request(run), False)[0], run, False)
+    at = model._fit(Request(run)).origin + 10**short * rng.standard_normal(3)
     fit, noise = solver.expand("", loss, at), 10**stale * rng.standard_normal((3, 3))
     hessian = solver.evaluate(loss, at).hessian[0] + noise + noise.T
     last = last_pass.LastPass(solver, loss, (at, hessian))

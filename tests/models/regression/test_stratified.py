@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jkfast as jk
-from jkfast._models.regression import stratified
+from jkfast._models.regression.leave_out import stratified
 from jkfast._rows import rows
 
 import catalogue

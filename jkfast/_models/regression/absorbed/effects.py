@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jkfast._kernels import grouping
+from jkfast._kernels.units import grouping
 from jkfast._models.regression.absorbed.factors import FIELD, Absorbed
 from jkfast._rows.chunk import Chunk
+from jkfast._rows.labels.encoding import group
 from jkfast._rows.runner import Runner
 from jkfast._units.batch import Batch, Footprint
-from jkfast._units.labels import group
 from jkfast._units.units import Units
 
 # The most levels, outside the largest factor, whose cross products are held as one dense matrix.

@@ -4,18 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jkfast._kernels import grouping
-from jkfast._kernels.effects import mark_levels
-from jkfast._kernels.loss import Kind
+from jkfast._kernels.absorbed.effects import mark_levels
+from jkfast._kernels.units import grouping
 from jkfast._rows.chunk import whole
 from jkfast._rows.columns import OPTIONAL
 from jkfast._rows.field import Field, library, pandas_index, vector_field
+from jkfast._rows.labels.encoding import Labels, as_column, encode
+from jkfast._rows.labels.several import crossed, number_levels, several_columns
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
 from jkfast._types import AnyArray, BoolArray, Data, FloatArray
-from jkfast._units.labels import Labels, as_column, encode
-from jkfast._units.several import crossed, number_levels, several_columns
 
 FIELD = "absorb"
 
@@ -33,20 +32,25 @@ class Combined:
 
 @dataclass(frozen=True)
 class Absorbed:
-    """The factors in the field's order, which is largest first. `given` has their original places.
+    """The factors in the field's order, which is largest first.
 
     Their levels are numbered through all of them.
     """
 
     names: tuple[str, ...]
     sizes: tuple[int, ...]
-    given: tuple[int, ...]
     constant_levels: int = 0  # those that were omitted for their constant responses
     constant_rows: int = 0
 
     @property
     def minor(self) -> int:
         return sum(self.sizes[1:])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        levels, rows = self.constant_levels, self.constant_rows
+        note = f"Omitted for constant responses: {levels:,} absorbed levels, {rows:,} observations."
+        return (note,) if levels else ()
 
 
 def with_factors(rows: Rows, absorb: Data) -> tuple[Table, Absorbed]:
@@ -92,8 +96,8 @@ def with_factors(rows: Rows, absorb: Data) -> tuple[Table, Absorbed]:
     for place, k in enumerate(kept):
         np.add(codes[k], first, out=together[:, place])
         first += sizes[k]
-    table = with_field(rows, FIELD, Field(FIELD, (together,), rows.size))
-    factors = Absorbed(tuple(names[k] for k in kept), tuple(sizes[k] for k in kept), tuple(kept))
+    table = rows.with_field(FIELD, Field(FIELD, (together,), rows.size))
+    factors = Absorbed(tuple(names[k] for k in kept), tuple(sizes[k] for k in kept))
     return without_rows(table, missing), factors
 
 
@@ -113,30 +117,26 @@ def _encoded(table: Table, name: str, value: Data) -> Labels:
     return encode("absorb", column)
 
 
-def with_field(table: Table, name: str, field: Field) -> Table:
-    return Table({**table.fields, name: field}, table.omit)
-
-
 def without_rows(table: Table, absent: BoolArray) -> Table:
     """The table with no weight on some rows."""
     if not absent.any():
         return table
     weights = whole(table).vector("weights") if "weights" in table.fields else np.ones(table.size)
     weights[absent] = 0
-    return with_field(table, "weights", vector_field("weights", weights, OPTIONAL["weights"]))
+    return table.with_field("weights", vector_field("weights", weights, OPTIONAL["weights"]))
 
 
 def constant_rows(
-    codes: AnyArray, y: FloatArray, present: BoolArray, is_binary: bool
+    codes: AnyArray, y: FloatArray, present: BoolArray, edges: tuple[int, ...]
 ) -> tuple[BoolArray, int]:
-    """The rows of levels whose responses are all 0, or if binary all 1; and how many such levels.
+    """The rows of levels whose responses all lie at one of the edges, and how many such levels.
 
     Omitting one level can leave another constant, so it goes round until none is.
     """
     left, found, count = present.copy(), 0, int(codes.max(initial=0)) + 1
     # A row is marked as present, as above zero, and as below one. A sound level has all three.
     marks = (
-        1 + 2 * (y > 0).view(np.uint8) + 4 * ((y < 1).view(np.uint8) if is_binary else np.uint8(1))
+        1 + 2 * (y > 0).view(np.uint8) + 4 * ((y < 1).view(np.uint8) if 1 in edges else np.uint8(1))
     )
     while True:
         seen = mark_levels(codes, marks * left, count)
@@ -148,11 +148,13 @@ def constant_rows(
             left &= ~constant[levels]
 
 
-def without_constant_levels(rows: Rows, factors: Absorbed, kind: Kind) -> tuple[Rows, Absorbed]:
+def without_constant_levels(
+    rows: Rows, factors: Absorbed, edges: tuple[int, ...]
+) -> tuple[Rows, Absorbed]:
     assert isinstance(rows, Table)
     chunk, codes = whole(rows), rows.fields[FIELD].arrays[0]
     counts = chunk.counts()
-    absent, levels = constant_rows(codes, chunk.vector("y"), counts != 0, kind != Kind.POISSON)
+    absent, levels = constant_rows(codes, chunk.vector("y"), counts != 0, edges)
     if not levels:
         return rows, factors
     # Bad values must not hide in the rows that are about to go.

@@ -12,11 +12,11 @@ import numpy as np
 
 from jkfast._kernels import dense
 from jkfast._models.information import Information, PairMoments, Sample
+from jkfast._models.regression.absorbed.crossed_downdates import cut_out, projection_of
 from jkfast._models.regression.absorbed.effects import MOST_MINOR
-from jkfast._models.regression.absorbed.steps import cut_out, projection_of
-from jkfast._models.regression.fit import RegressionFit
-from jkfast._rows.matrices import multiply, sum_runs
+from jkfast._models.regression.regression_fit import RegressionFit
 from jkfast._rows.rows import cuts
+from jkfast._solvers.matrices import multiply, sum_runs
 from jkfast._types import FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jkfast._errors import ConvergenceError
-from jkfast._kernels.effects import Crossing
+from jkfast._kernels.absorbed.effects import Crossing
 from jkfast._kernels.panel import Panel
-from jkfast._kernels.sums import cross_products
+from jkfast._kernels.regression.sums import cross_products
 from jkfast._models.regression.absorbed.effects import MOST_MINOR, Effects
-from jkfast._rows.matrices import inner, multiply, product
+from jkfast._solvers.matrices import inner, multiply, product
 from jkfast._types import FloatArray
 
 # Up to this many minor levels a direct solve is quick. Beyond it, iterating is tried first.

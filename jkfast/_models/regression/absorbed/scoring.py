@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jkfast._errors import ConvergenceError
-from jkfast._kernels import by_row
-from jkfast._kernels.loss import Kind
+from jkfast._kernels.regression import by_row
 from jkfast._models.regression.absorbed.effects import Effects
 from jkfast._models.regression.absorbed.within import Within, fit_within, undetermined_error
-from jkfast._models.regression.losses import Loss
+from jkfast._models.regression.loss_forms import Loss
+from jkfast._models.regression.solving.start import check_mean
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
@@ -27,7 +27,6 @@ FADED = 1e-9
 # A step can overshoot to where a row has a score but no curvature. Its effect would then freeze at
 # a wrong value, so on the way a row's curvature counts as at least this share of its score.
 FLOOR = 1e-4
-BINARY = Kind.LOGIT, Kind.PROBIT, Kind.CLOGLOG
 
 
 class Scored(NamedTuple):
@@ -66,9 +65,9 @@ class Scoring:
             rows, y = chunk.rows, chunk.vector("y")
             prior = self.prior[rows]
             rho = by_row.loss_derivatives(self.loss, eta[rows], y)
-            if self.loss.kind == Kind.GAUSSIAN_LOG:
-                rho.second[:] -= rho.first  # Fisher's weights, since ρ″ can be negative.
-            second = np.maximum(rho.second, floor * abs(rho.first) + 1e-300)
+            fisher = self.loss.form.fisher
+            second = fisher(eta[rows], rho.first, rho.second) if fisher else rho.second
+            second = np.maximum(second, floor * abs(rho.first) + 1e-300)
             np.multiply(prior, second, out=weights[rows])
             np.divide(rho.first, -second, out=response[rows])
             values = prior * rho.value
@@ -93,19 +92,23 @@ class Scoring:
             np.where(present, table.vector("offset"), 0) if "offset" in self.rows.fields else 0.0
         )
         mean = float(np.sum(self.prior * y) / self.prior.sum())
-        if mean <= 0 and self.loss.kind == Kind.GAUSSIAN_LOG:
-            raise ConvergenceError("The log link needs a positive mean response. Use 'identity'.")
-        guess = _link(self.loss.kind, (np.maximum(y, 0) + mean) / 2)
+        check_mean(self.loss, mean)
+        if self.loss.form.side and not 0 < abs(self.loss.form.link.of_mean(mean)) < math.inf:
+            raise ConvergenceError(f"Every response is {mean:g}. {self.loss.form.advice}")
+        link, side = self.loss.form.link, self.loss.form.side
+        guess = link.of_mean((np.maximum(y, 0) + mean) / 2) / link.spread
         at = self.linearized(guess)
         within = self._fit(at._replace(response=at.response + guess - offset))
         slopes = within.solution.coefficients
         if not within.solution.kept.all():
             raise undetermined_error(within, self.run)
         eta = offset + within.design.fitted(slopes, self.run)
-        if self.loss.kind == Kind.GAMMA_INVERSE:
-            self.loss, level = self.loss._replace(scale=1 / mean), 1 / mean - np.min(offset)
-            while not (eta[present] > 0).all():
-                eta, slopes = (eta + offset + level) / 2, slopes / 2
+        if side:
+            self.loss = self.loss.for_mean(mean)
+            level = link.of_mean(mean) - side * np.min(side * offset)
+            while not (side * eta[present] > 0).all():
+                eta = (eta + offset + level) / 2
+                slopes = slopes / 2
         found = self.solve(eta, FIT_TOLERANCE)
         return found._replace(change=slopes + found.change)
 
@@ -129,17 +132,17 @@ class Scoring:
 
     def _is_extreme(self, eta: FloatArray) -> bool:
         """Whether some row's curvature has all but vanished."""
-        if self.loss.kind not in (Kind.LOGIT, Kind.PROBIT, Kind.CLOGLOG, Kind.POISSON):
+        if not self.loss.form.edges:
             return False
         present = self.prior != 0
         curvatures = self.linearized(eta).weights[present] / self.prior[present]
         return bool(np.count_nonzero(curvatures < 1e-12 * curvatures.max()) > len(curvatures) / 100)
 
     def solve(self, eta: FloatArray, tolerance: float) -> Scored:
-        if self.loss.kind == Kind.GAUSSIAN_LOG:
+        if self.loss.form.fisher:
             tolerance *= 1e-4  # Fisher's steps only converge linearly.
         change, at, weight = np.zeros(len(self.names)), self.linearized(eta), 0.0
-        for _ in range(100):
+        for _ in range(1000 if self.loss.form.fisher and self.loss.form.side else 100):
             within = self._fit(at)
             slopes, weight = within.solution.coefficients, max(weight, within.weight)
             step = within.design.fitted(slopes, self.run)
@@ -179,7 +182,7 @@ class Scoring:
         # A row on the wrong side has no curvature either, but it does have a score.
         pull = at.weights[rows] * (1 + abs(at.response[rows]))
         is_light = (pull < FADED * weight) & (pull < 1e-3 * prior * weight / self.prior.sum())
-        at_edge = (y <= 0) | ((y == 1) & (self.loss.kind in BINARY))
+        at_edge = (y <= 0) | ((y == 1) & (1 in self.loss.form.edges))
         return np.asarray(rows[at_edge & (is_light | (abs(step[rows]) > 0.01))])
 
     def _resting_on(self, faded: IntArray) -> BoolArray:
@@ -197,13 +200,3 @@ def _attempt(solve: Callable[[], Scored]) -> Scored | None:
     except ValueError:
         # The rows have been checked, so only a runaway's weights can be out of range.
         return None
-
-
-def _link(kind: Kind, mean: FloatArray) -> FloatArray:
-    if kind == Kind.GAMMA_INVERSE:
-        return 1 / mean
-    if kind == Kind.CLOGLOG:
-        return np.log(-np.log1p(-mean))
-    if kind in (Kind.LOGIT, Kind.PROBIT):
-        return np.log(mean / (1 - mean)) / (1.7 if kind == Kind.PROBIT else 1)
-    return np.log(mean)

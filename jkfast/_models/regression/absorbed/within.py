@@ -8,27 +8,27 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jkfast._errors import RankDeficientError, named
-from jkfast._kernels import by_row
-from jkfast._kernels.effects import level_sums, predict
+from jkfast._kernels.absorbed.effects import level_sums, predict
 from jkfast._kernels.panel import Panel
+from jkfast._kernels.regression import by_row
 from jkfast._kernels.terms import Terms
 from jkfast._models.regression.absorbed.effects import Effects
 from jkfast._models.regression.absorbed.projection import Projection
 from jkfast._models.regression.design import Design
-from jkfast._models.regression.least_squares import (
+from jkfast._models.regression.loss_forms import SQUARED
+from jkfast._models.regression.solving.least_squares import (
     RANK_TOLERANCE,
     LeastSquares,
     check_magnitudes,
     checked_products,
     solve_products,
 )
-from jkfast._models.regression.losses import SQUARED
-from jkfast._models.regression.rounding import NARROW_TOLERANCE
+from jkfast._models.regression.solving.rounding import NARROW_TOLERANCE
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.matrices import inner
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import all_rows
+from jkfast._solvers.matrices import inner
 from jkfast._types import AnyArray, BoolArray, FloatArray, Source
 
 

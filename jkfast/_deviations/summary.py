@@ -1,0 +1,98 @@
+"""The replicates' moments, from which the covariance and the bias follow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jkfast._deviations.sums import DeviationSums
+from jkfast._solvers.matrices import scatter, variances
+from jkfast._solvers.outcome import Cause
+from jkfast._types import BoolArray, FloatArray, IntArray
+from jkfast._units.units import Units
+
+
+@dataclass(eq=False)
+class Summary:
+    """Each stratum's count, mean deviation and variance factor, and what they add up to.
+
+    `within` is the covariance about the strata's means, or only its diagonal. `weights` is what
+    each of those means weighs in the covariance about another point.
+    """
+
+    within: FloatArray
+    counts: FloatArray
+    means: FloatArray
+    factors: FloatArray
+    weights: FloatArray
+    lost: BoolArray
+    failed: IntArray
+    causes: frozenset[Cause]
+    alone: BoolArray | None = None  # strata of one replicate, which is taken about the estimate
+    pulled: FloatArray | None = None  # the centre of uneven units
+    partial: bool = False  # whether some failed sample kept a parameter
+
+    @classmethod
+    def of(cls, sums: DeviationSums, units: Units) -> "Summary":
+        sizes, means, between = _pool(sums, units)
+        counts, pulled = sizes, None
+        if units.uneven:
+            totals = np.zeros(2 + len(sums.scatter)) + sums.pulled
+            counts, pulled = totals[:1], totals[2:] / (totals[1] or 1)
+        factors = units.variance_factors(counts)
+        within = sums.scatter if between is None else sums.scatter + between
+        within = within * factors if units.strata is None else within
+        lost, failed = np.zeros(len(within), dtype=bool), np.empty(0, np.intp)
+        causes: frozenset[Cause] = frozenset()
+        for part in sums.failed:
+            lost, causes = lost | part.lost, causes | part.causes
+        if sums.failed:
+            failed = np.sort(np.concatenate([part.numbers for part in sums.failed]))
+        weights, alone = factors * sizes, units.strata.alone if units.strata else None
+        partial = bool(sums.failed) and any(part.partial for part in sums.failed)
+        return cls(
+            within, counts, means, factors, weights, lost, failed, causes, alone, pulled, partial
+        )
+
+    def _offsets(self, center: str) -> tuple[FloatArray, FloatArray] | None:
+        """The means as seen from the centre, and their weights."""
+        if center == "estimate":
+            return self.means, self.weights
+        if self.pulled is not None:
+            return self.means - self.pulled, self.weights
+        return None if self.alone is None else (self.means, self.weights * self.alone)
+
+    def about(self, center: str) -> FloatArray:
+        """The covariance. The whole of it must have been added up."""
+        assert self.within.ndim == 2
+        offsets = self._offsets(center)
+        return self.within + (offsets[0].T * offsets[1]) @ offsets[0] if offsets else self.within
+
+    def variance(self, center: str) -> FloatArray:
+        own = self.within if self.within.ndim == 1 else self.within.diagonal()
+        offsets = self._offsets(center)
+        return own + np.einsum("hj,h,hj->j", *offsets, offsets[0]) if offsets else own
+
+    @property
+    def drift(self) -> FloatArray:
+        """The jackknife's estimate of bias, taken from these deviations as they are."""
+        if self.pulled is not None:
+            return self.pulled
+        # A lone replicate has no others to cancel its first-order move.
+        return (self.weights if self.alone is None else self.weights * ~self.alone) @ self.means
+
+
+def _pool(sums: DeviationSums, units: Units) -> tuple[FloatArray, FloatArray, FloatArray | None]:
+    """Each stratum's count and mean, and the scatter between the batches within strata."""
+    if units.strata is None and len(sums.parts) == 1:
+        return sums.parts[0].counts, sums.parts[0].means, None
+    size = 1 if units.strata is None else len(units.strata.counts)
+    counts, means = np.zeros(size), np.zeros((size, len(sums.scatter)))
+    if not sums.parts:
+        return counts, means, None
+    strata, sizes, own = map(np.concatenate, zip(*(part[:3] for part in sums.parts), strict=True))
+    counts += np.bincount(strata, sizes, size)
+    np.add.at(means, strata, sizes[:, None] * own)
+    means /= np.where(counts > 0, counts, 1)[:, None]
+    weights = sizes * units.variance_factors(counts)[strata] if units.strata else sizes
+    moments = variances if sums.scatter.ndim == 1 else scatter
+    return counts, means, moments(own - means[strata], weights).about_mean

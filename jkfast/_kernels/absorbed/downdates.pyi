@@ -1,0 +1,17 @@
+from jkfast._kernels.absorbed.effects import Crossing
+from jkfast._types import BoolArray, FloatArray, IntArray
+
+class Downdates:
+    def __init__(
+        self,
+        crossing: Crossing,
+        inverse: FloatArray,
+        reach: float,
+        rows: IntArray,
+        bounds: IntArray,
+        z: FloatArray,
+        norm: FloatArray,
+        taken: FloatArray,
+    ) -> None: ...
+    def moves(self, residuals: FloatArray, floor: float) -> tuple[FloatArray, BoolArray, float]: ...
+    def influences(self, contrast: FloatArray) -> FloatArray: ...

@@ -1,0 +1,1 @@
+"""Kernels for the derivatives of a user's function."""

@@ -1,0 +1,1 @@
+"""Kernels for tables, moments and trimmed means."""

@@ -1,0 +1,43 @@
+from collections.abc import Sequence
+from enum import IntEnum
+
+from jkfast._types import AnyArray, FloatArray, IntArray, Source
+
+class Entry(IntEnum):
+    MEAN = ...
+    TOTAL = ...
+    RATIO = ...
+
+class Mark(IntEnum):
+    FRAGILE_UNIT = ...
+    EMPTIES_A_GROUP = ...
+
+class Cells:
+    size: int
+    length: int
+    def __init__(
+        self,
+        kind: Entry,
+        size: int,
+        groups: int,
+        y: Sequence[Source],
+        x: Sequence[Source],
+        codes: Source | None,
+        places: AnyArray,
+        counts: FloatArray | None,
+        weights: FloatArray | None,
+        theta: FloatArray | None,
+    ) -> None: ...
+    def totals(self) -> FloatArray: ...
+    def add_to(self, out: FloatArray, owner: AnyArray) -> None: ...
+    def each_row(self) -> tuple[FloatArray, AnyArray]: ...
+    def moments(
+        self,
+        bounds: IntArray,
+        copies: FloatArray,
+        firsts: IntArray,
+        boosts: FloatArray,
+        factors: FloatArray,
+        gains: FloatArray,
+        whole: FloatArray,
+    ) -> tuple[FloatArray, FloatArray, AnyArray, AnyArray]: ...

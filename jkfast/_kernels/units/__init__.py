@@ -1,0 +1,1 @@
+"""Kernels that group rows, and that read replicate weights."""

@@ -1,0 +1,298 @@
+"""The fit of a regression with absorbed effects. Only the slopes are parameters."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from jkfast._deviations.moves import Moves, Steps
+from jkfast._deviations.sums import Extent
+from jkfast._errors import ConvergenceError, named
+from jkfast._kernels.panel import Panel
+from jkfast._kernels.regression import by_row, sums
+from jkfast._models.equations import EquationFit, Samples
+from jkfast._models.information import Information
+from jkfast._models.protocol import Additions, Curvature, No, Tilted
+from jkfast._models.regression.absorbed.crossed_downdates import AbsorbedSteps
+from jkfast._models.regression.absorbed.effects import Effects
+from jkfast._models.regression.absorbed.factors import constant_rows
+from jkfast._models.regression.absorbed.information import CrossedInformation
+from jkfast._models.regression.absorbed.scoring import Scoring
+from jkfast._models.regression.absorbed.within import (
+    Within,
+    WithinDesign,
+    fit_within,
+    undetermined_error,
+)
+from jkfast._models.regression.leave_out.downdates import GroupSteps
+from jkfast._models.regression.loss_forms import SQUARED, Loss
+from jkfast._models.regression.regression_fit import RegressionFit
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.rows import Rows
+from jkfast._rows.runner import Runner
+from jkfast._rows.table import all_rows
+from jkfast._solvers.outcome import Cause, Refit
+from jkfast._types import FloatArray, IntArray, MethodName
+from jkfast._units.batch import Batch
+from jkfast._units.units import Factors, Units
+
+NO_SECOND_ORDER = No(
+    "Second-order inference is not offered with absorbed effects. Give the model dummies; or for "
+    "an interval use kind='t', or adjusted()."
+)
+
+
+@dataclass(eq=False, kw_only=True)
+class AbsorbedFit(EquationFit):
+    """`within` is least squares on what the effects leave; for a GLM, that of its last Newton step.
+
+    One step of the whole model moves the slopes as leaving out moves those of `within`.
+    """
+
+    refit_price = 8
+    within: RegressionFit
+    design: WithinDesign
+    loss: Loss
+    noise: float
+    eta: FloatArray | None  # a GLM's predictor
+    nested: tuple[bool, ...] = ()  # for each factor, whether it nests in the units
+
+    @classmethod
+    def of(
+        cls,
+        title: str,
+        layout: Effects,
+        rows: Rows,
+        names: tuple[str, ...],
+        loss: Loss,
+        run: Runner,
+    ) -> Self:
+        table, eta = all_rows(rows), None
+        _check_weights(table)
+        if loss.form.is_quadratic:
+            if rows.weighted:
+                rows.count(run)
+            response = (
+                table.vector("y") - table.vector("offset") if "offset" in rows.fields else None
+            )
+            found = fit_within(rows, names, layout, run, response=response)
+            estimate = found.solution.coefficients
+            if found.n_obs <= len(names) + 1:
+                raise ValueError(
+                    f"Too few rows: {found.n_obs} usable observations. Add rows or drop columns."
+                )
+            if not found.solution.kept.all():
+                raise undetermined_error(found, run)
+        else:
+            rows.count(run)
+            scoring = Scoring(rows, names, layout, loss, _prior(table), run)
+            found, estimate, eta, diverging, converged = scoring.from_scratch()
+            loss = scoring.loss
+            if not converged and loss.form.side:
+                raise ConvergenceError(f"The {title} fit did not converge. {loss.form.advice}")
+            if diverging.any():
+                what = f"diverges in {named(names, diverging)}" if converged else "did not converge"
+                raise ConvergenceError(
+                    f"The {title} fit {what}. The likely cause is separation: with the effects, "
+                    "some columns predict some responses perfectly. Drop or merge those columns "
+                    "or rows."
+                )
+        within, factors = _as_fit(found), layout.factors
+        sizes = " and ".join(
+            f"{name} ({size:,})" for name, size in zip(factors.names, factors.sizes, strict=True)
+        )
+        return cls(
+            rows=rows,
+            title=f"{title} absorbing {sizes}",
+            names=names,
+            estimate=estimate,
+            n_obs=found.n_obs,
+            notes=factors.notes,
+            basis=within.basis,
+            within=within,
+            design=found.design,
+            loss=loss,
+            noise=1e-14 * math.sqrt(np.asarray(found.design.squares)[-1] / found.n_obs),
+            eta=eta,
+        )
+
+    @property
+    def exact(self) -> bool:
+        return self.loss.form.is_quadratic
+
+    @property
+    def layout(self) -> Effects:
+        return self.design.projection.effects
+
+    @property
+    def equations(self) -> EquationFit | No:
+        if self.loss.form.fisher:
+            return No("Effects cannot be absorbed under this loss's zero or negative curvatures.")
+        return self
+
+    @property
+    def information(self) -> Information | No:
+        within = self.within
+        if isinstance(self.equations, No):
+            return self.equations
+        if all(self.nested):
+            return within.information
+        return CrossedInformation(within.terms, within.basis, within.width, within=within)
+
+    @property
+    def curvature(self) -> Curvature | No:
+        return No("With absorbed effects, it takes a refit for each unit.")
+
+    @property
+    def tilted(self) -> Tilted | No:
+        return NO_SECOND_ORDER
+
+    @property
+    def additions(self) -> Additions | No:
+        return NO_SECOND_ORDER
+
+    def prepared(self, method: MethodName, units: Units, run: Runner) -> Self:
+        return replace(self, nested=tuple(self.layout.nested(units)))
+
+    def quick_steps(self, units: Units, run: Runner, downdate: bool) -> Steps | No:
+        # Effects that nest in the units are the same without any other unit.
+        if not downdate:
+            return self.within.quick_steps(units, run, False)
+        if all(self.nested):
+            return _NestedSteps(self, units, run)
+        return AbsorbedSteps(
+            self, self.within, self.noise, lambda f: _as_fit(self._reweighted(f, run)), units, run
+        )
+
+    def sums(self, chunk: Chunk, bounds: IntArray | None, hessian: bool) -> FloatArray:
+        return self.within.sums(chunk, bounds, hessian)
+
+    def leverages(self, chunk: Chunk) -> FloatArray:
+        terms = by_row.row_terms(self.within.terms(chunk))
+        return terms.weight * (terms.norm + self.design.projection.leverages[chunk.rows])
+
+    def nonlinearity(self, extent: Extent, enough: float, run: Runner) -> float:
+        """If the major levels nest, no row that stays has its predictor moved by more than |z||δ|.
+
+        The slopes' error is then at most half of |ρ‴/ρ″| |δ|² times the root of Σ w |z|² xxᵀ.
+        """
+        bending, projection = self.loss.form.bending, self.design.projection
+        if not (self.nested[0] and bending * extent.step < math.inf):
+            return math.inf
+        minor = (
+            np.zeros(1)
+            if all(self.nested)
+            else projection.crossing.minor_leverages(projection.inverse)
+        )
+
+        def task(chunk: Chunk) -> tuple[FloatArray, list[float]]:
+            terms = by_row.row_terms(self.within.terms(chunk), with_z=True)
+            norms = terms.norm + (minor if len(minor) == 1 else minor[chunk.rows])
+            panel = Panel(
+                chunk.size, [(terms.z, None)], weights=((terms.weight * norms)[:, None], None)
+            )
+            return sums.cross_products(panel, None, False)[0], [float(norms.max())]
+
+        squares, widest = self.rows.reduce(task, run, 4 * self.width + 16)
+        swing = bending * extent.step * math.sqrt(max(widest))
+        if swing > 1:
+            return math.inf
+        return (
+            bending * extent.step * math.sqrt(np.linalg.eigvalsh(squares)[-1]) * math.exp(swing) / 2
+        )
+
+    @cached_property
+    def _residuals(self) -> FloatArray:
+        return self.design.residuals(self.within.origin, Runner(progress=False))
+
+    def _reweighted(self, factors: FloatArray, run: Runner) -> Within:
+        """Least squares of the residuals, so that the slopes are the change in the estimate."""
+        weights = (
+            _prior(all_rows(self.rows)) if self.design.weights is None else self.design.weights
+        )
+        return fit_within(
+            self.rows,
+            self.names,
+            self.layout,
+            run,
+            response=self._residuals,
+            weights=weights * factors,
+        )
+
+    def step(self, factors: Factors, run: Runner) -> Refit:
+        found = self._reweighted(factors(all_rows(self.rows))[0], run)
+        return Refit(
+            found.solution.coefficients, found.lost, Cause.SINGULAR if found.lost.any() else None
+        )
+
+    def solve(self, samples: Samples, starts: FloatArray, run: Runner) -> list[Refit]:
+        one = self.step if self.eta is None else self._refitted
+        return [one(samples(np.array([k])), run) for k in range(len(starts))]
+
+    def _refitted(self, factors: Factors, run: Runner) -> Refit:
+        assert self.eta is not None
+        table = all_rows(self.rows)
+        prior = _prior(table) * factors(table)[0]
+        if edges := self.loss.form.edges:
+            prior[constant_rows(self.layout.codes, table.vector("y"), prior != 0, edges)[0]] = 0
+        if not prior.any():
+            return Refit.failed(len(self.names), Cause.SINGULAR)
+        scoring = Scoring(self.rows, self.names, self.layout, self.loss, prior, run)
+        found = scoring.refit(self.eta, self.estimate)
+        if found is None:
+            return Refit.failed(len(self.names), Cause.DIVERGED)
+        cause = Cause.SINGULAR if (found.diverging == found.within.lost).all() else Cause.DIVERGED
+        return Refit(found.change, found.diverging, cause if found.diverging.any() else None)
+
+
+class _NestedSteps(GroupSteps):
+    def __init__(self, fit: AbsorbedFit, units: Units, run: Runner) -> None:
+        super().__init__(fit.within, units, run)
+
+    def moves(self, batch: Batch) -> Moves:
+        moves = super().moves(batch)
+        return moves._replace(
+            longest=math.sqrt(np.einsum("uj,uj->u", moves.values, moves.values).max())
+        )
+
+
+def _check_weights(table: Chunk) -> None:
+    """A level's other rows would be lost in the rounding of so heavy a row's weight."""
+    if "weights" not in table.table.fields:
+        return
+    weights = _prior(table)
+    some = weights[:: table.size // 1000 + 1]
+    some = some[some > 0] if (some > 0).any() else weights[weights > 0]
+    if len(some) and np.inf > weights.max() > 1e9 * np.median(some):
+        raise ValueError(
+            f"weights is {weights.max():g} at {table.table.describe_row(int(weights.argmax()))}, "
+            "over a billion times the median, which absorbed effects cannot resolve. Trim the "
+            "weights, or give the model dummies in place of absorb."
+        )
+
+
+def _prior(table: Chunk) -> FloatArray:
+    """The weight of one copy of each row."""
+    if not table.table.weighted:
+        return np.ones(table.size)
+    counts = table.counts()
+    return np.where(
+        counts != 0, table.vector("weights") if "weights" in table.table.fields else 1.0, 0
+    )
+
+
+def _as_fit(found: Within) -> RegressionFit:
+    solution = found.solution
+    return RegressionFit.build(
+        title="",
+        design=found.design,
+        n_obs=found.n_obs,
+        loss=SQUARED,
+        origin=solution.coefficients,
+        whitener=np.ascontiguousarray(solution.whitener),
+        advance=None,
+        norms=solution.norms,
+        reach=math.sqrt(found.weight),
+    )

@@ -1,0 +1,1 @@
+"""A regression's fast paths to its deviations."""

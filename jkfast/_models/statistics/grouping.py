@@ -1,0 +1,93 @@
+"""The sums behind a table of means, totals or ratios."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jkfast._kernels.statistics.cells import Cells, Entry
+from jkfast._rows import rows as chunking
+from jkfast._rows.chunk import Chunk
+from jkfast._rows.rows import Rows
+from jkfast._rows.runner import Runner
+from jkfast._types import AnyArray, BoolArray, FloatArray, Source
+
+# Where a group's count and weight are among its sums. The rest are described in
+# `_kernels/statistics/cells.pyx`.
+COUNT, WEIGHT, COLUMNS = range(3)
+
+
+@dataclass(eq=False)
+class Grouping:
+    """`places` has each code's group. The sums are taken about `theta`, if there is one."""
+
+    kind: Entry
+    groups: int
+    columns: int
+    places: AnyArray
+    theta: FloatArray | None = None
+
+    def cells(self, chunk: Chunk) -> Cells:
+        y, x = self._sources(chunk)
+        weighted = chunk.table.weighted or chunk.copies is not None
+        counts, weights = (chunk.counts(), chunk.totals()) if weighted else (None, None)
+        labels = chunk.source("by"), self.places
+        return Cells(self.kind, chunk.size, self.groups, y, x, *labels, counts, weights, self.theta)
+
+    def _sources(self, chunk: Chunk) -> tuple[list[Source], list[Source]]:
+        """The numerators, and a denominator for each if they are ratios."""
+        if chunk.table.fields["X"].keeps_gaps:
+            above, below, known = self.entries(chunk)
+            above[~known] = 0
+            paired: list[Source] = [(np.where(known, below, 0), None)]
+            return [(above, None)], paired if self.kind == Entry.RATIO else []
+        if self.kind != Entry.RATIO:
+            return chunk.sources("X"), []
+        x = chunk.sources("X")
+        if chunk.table.fields["X"].width == 1:
+            x = [(np.broadcast_to(x[0][0], (len(x[0][0]), self.columns)), x[0][1])]
+        return chunk.sources("y"), x
+
+    @staticmethod
+    def entries(chunk: Chunk) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """Copies of the numerators and denominators, and where neither is missing."""
+        if "y" in chunk.table.fields:
+            above, below = chunk.matrix("y"), chunk.matrix("X")
+        else:
+            above, below = chunk.matrix("X"), np.ones((chunk.size, 1))
+        return above, below, ~(np.isnan(above) | np.isnan(below))
+
+    def each_row(self, chunk: Chunk) -> tuple[FloatArray, AnyArray]:
+        return self.cells(chunk).each_row()
+
+    def add_to(self, sums: FloatArray, chunk: Chunk, owner: AnyArray) -> None:
+        self.cells(chunk).add_to(sums.reshape(len(sums), self.groups, -1), owner)
+
+    def width(self, rows: Rows) -> int:
+        """A chunk must have enough rows to outweigh its sums, however wide they are."""
+        return max(min(rows.width + 2, chunking.CHUNK_NUMBERS // max(256, 32 * self.groups)), 1)
+
+    def totals(self, rows: Rows, run: Runner, check: bool) -> FloatArray:
+        plain = replace(self, theta=None)
+
+        def task(chunk: Chunk) -> FloatArray:
+            sums = plain.cells(chunk).totals()
+            if check:
+                count = chunk.counts().sum() if chunk.table.weighted else chunk.size
+                # A row without a label is in no group's count.
+                chunk.check(float(sums.sum()) if sums[:, COUNT].sum() == count else np.nan)
+            return sums
+
+        with np.errstate(all="ignore"):
+            return rows.reduce(task, run, self.width(rows))
+
+    def split(self, sums: FloatArray) -> tuple[FloatArray, FloatArray | None]:
+        """The numerators and the denominators among some sums."""
+        above = sums[..., COLUMNS : COLUMNS + self.columns]
+        if self.kind == Entry.RATIO:
+            return above, sums[..., COLUMNS + self.columns :]
+        return above, sums[..., WEIGHT, None] if self.kind == Entry.MEAN else None
+
+    @np.errstate(all="ignore")
+    def value(self, totals: FloatArray) -> FloatArray:
+        above, below = self.split(totals)
+        return (above.copy() if below is None else above / below).ravel()

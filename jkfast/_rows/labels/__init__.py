@@ -1,0 +1,1 @@
+"""Labels of any type, as integer keys."""
