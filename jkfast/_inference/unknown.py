@@ -30,7 +30,9 @@ def _within_lonely_strata(replicates: Replicates, summary: Summary, lonely: Toge
     """The average of the other units' variance is none for what only the lonely units bear on."""
     fit, errors = replicates.fit, np.sqrt(abs(summary.variance("estimate")))
     without = _without(replicates, lonely)
-    within = (without.lost | (errors < 1e-8 * abs(without.deviation))) & ~summary.lost
+    within = without.lost | (errors < 1e-8 * abs(without.deviation))
+    if not replicates.drop:
+        within &= ~summary.lost  # These are NaN already, and have their own warning.
     if within.any():
         warn(
             f"{named(fit.names, within)} rests wholly on strata of one {lonely.noun}, and "

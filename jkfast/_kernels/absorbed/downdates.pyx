@@ -270,17 +270,20 @@ cdef class Downdates:
         for i in range(u.rows):
             f, u.taken[i] = self.crossing.codes[self.rows[first + i], 0], self.taken[first + i]
             if not self.cell_of[f]:
-                self.major_of[u.cells], u.sums[u.cells] = f, 0
+                self.major_of[u.cells] = f
+                u.sums[u.cells] = u.offsets[u.cells] = 0
                 u.cells += 1
                 self.cell_of[f] = u.cells
             u.cell[i] = self.cell_of[f] - 1
             u.sums[u.cell[i]] += u.taken[i]
+            # The bound counts only what leaves. Weight added to other rows cannot make up for it.
+            u.offsets[u.cell[i]] += max(u.taken[i], 0)
             bound += max(u.taken[i], 0) * self.norm[first + i]
         for c in range(u.cells):
             f = self.major_of[c]
             total = self.crossing.totals[f]
             u.spill[c] = 1 / (total - u.sums[c]) if total - u.sums[c] > 1e-11 * total else 0
-            largest = max(largest, u.sums[c] / total if u.spill[c] else 0)
+            largest = max(largest, u.offsets[c] / total if u.spill[c] else 0)
             u.span[2 * c], u.span[2 * c + 1] = self.crossing.starts[f], self.crossing.starts[f + 1]
             if u.touched < u.minor:
                 for e in range(u.span[2 * c], u.span[2 * c + 1]):

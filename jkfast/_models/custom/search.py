@@ -198,7 +198,8 @@ class Search:
         elif gap > 0.3:
             raise ConvergenceError(
                 f"{plain.name} is not smooth at {at.origin.tolist()}, or its parameters are "
-                f"redundant: its derivatives depend on the step that measures them. {QUANTILES}"
+                "redundant, or one diverges: its derivatives depend on the step that measures "
+                f"them. {QUANTILES}"
             )
         return solution
 

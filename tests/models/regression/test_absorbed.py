@@ -248,6 +248,18 @@ def test_a_slope_that_one_cluster_holds_is_lost_alone(rng, family, factors):
     assert_allclose(result.standard_error, [*oracle.standard_error(replicates), np.nan], rtol=1e-7)
 
 
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_a_slope_is_lost_although_the_rest_of_its_level_is_weighted_up(rng, size):
+    firm = np.r_[[0] * size, 1 + np.arange(40) // 4]
+    stratum = np.r_[[0] * (size + 1), 1 + np.arange(39) % 3]
+    X, y = np.c_[rng.standard_normal(len(firm)), np.arange(len(firm)) == 0], rng.random(len(firm))
+    twin = jk.OLS(np.c_[X, dummies(firm)], y)
+    with pytest.warns(jk.JackknifeWarning, match="does not determine 'x1'"):
+        ours, theirs = (jk.jackknife(m, strata=stratum) for m in (jk.OLS(X, y, absorb=firm), twin))
+    assert np.isnan(ours.standard_error[1])
+    assert_allclose(ours.standard_error, theirs.standard_error[:2], rtol=1e-9)
+
+
 def test_large_offsets_and_effects_cost_no_digits(rng):
     X, y, labels, state = panel(rng)
     X, y, factors = (
