@@ -76,7 +76,7 @@ def test_frequencies_equal_the_expanded_data(rng, name, method):
 
 
 @pytest.mark.parametrize("name", catalogue.GLMS)
-@pytest.mark.filterwarnings("ignore:The InversePower link")
+@pytest.mark.filterwarnings("ignore:The .* link function does not respect")
 def test_glm_estimates_equal_statsmodels(rng, name):
     family, link = catalogue.GLMS[name][:2]
     X, y, offset, beta = catalogue.glm_data(name, rng, 300)
@@ -130,7 +130,17 @@ def test_refits_have_the_same_bits_for_any_workers(rng):
     oracle.assert_same_bits(*(jk.jackknife(model, method="full", workers=w) for w in (1, 3)))
 
 
-@pytest.mark.parametrize("name", [*catalogue.GLMS, "bisquare", "nls", "weibull", "instruments"])
+def test_one_step_bias_where_its_terms_cancel(rng):
+    """Under this link the terms of order 1/n cancel, so leaving one of them out would show."""
+    model = catalogue.case("gamma-identity", rng, 32_000).model()
+    full, one_step = (jk.jackknife(model, method=method) for method in ("full", "one-step"))
+    assert abs(one_step.bias - full.bias).max() < 0.002 / 32_000
+
+
+BIASED = [name for name in catalogue.GLMS if name != "gamma-identity"]
+
+
+@pytest.mark.parametrize("name", [*BIASED, "bisquare", "nls", "weibull", "instruments"])
 def test_one_step_bias_is_near_the_full_one(rng, name):
     model = catalogue.case(name, rng, 2000 if name in catalogue.COMPILED else 400).model()
     full, one_step, linear = (jk.jackknife(model, method=method) for method in catalogue.METHODS)

@@ -210,6 +210,53 @@ def robust(rng, o):
     return Twin("RLM", (*IN_MEMORY, "chunks", "dask"), build, fit, w, ("auto", "full"))
 
 
+def bounded_link(rng, o):
+    """A link whose predictor must keep its sign. A fit that reaches the bound has no estimate."""
+    family, link, response, side = pick(
+        rng, ("binomial", "log", "event", -1), ("poisson", "identity", "count", 1)
+    )
+    X, y = np.c_[np.ones(len(o["x"])), o["x"]], np.nan_to_num(o[response])
+
+    def fit(weights):
+        rows = weights > 0
+        if np.linalg.matrix_rank(X[rows]) < 2 or not y[rows].any():
+            raise Undecided
+        b = barrier_fit(side * X[rows], y[rows], weights[rows] / weights.max(), family)
+        room = (side * X[rows] @ b).min()
+        if 1e-8 < room < 1e-3 or abs(b).max() > 15:
+            raise Undecided
+        return b if room > 1e-8 else np.full(2, np.nan)
+
+    def build(c):
+        options = {"link": link, "intercept": True, "nan_policy": "omit"}
+        if c.kind == "chunks":
+            return jk.GLM.from_chunks(c.source("x", response), family, **options)
+        return jk.GLM(c.column("x"), c.column(response), family, **options, **c.weights())
+
+    containers, w = (*IN_MEMORY, "chunks", "dask"), complete(o, response)
+    return Twin(f"{family}, {link}", containers, build, fit, w, ("auto", "full"))
+
+
+def barrier_fit(A, y, w, family):
+    """Minimise the loss where A @ b is positive, behind a barrier that fades away."""
+    b = np.array([A[0, 0], 0.0])
+    for barrier in 10.0 ** np.arange(0, -14, -1):
+        for _ in range(60):
+            t = A @ b
+            if family == "poisson":
+                first, second = 1 - y / t, y / t**2
+            else:
+                odds = 1 / np.expm1(t)
+                first, second = y - (1 - y) * odds, (1 - y) * odds * (1 + odds)
+            curvature = (A.T * (w * second + barrier / t**2)) @ A
+            step = -np.linalg.lstsq(curvature, A.T @ (w * first - barrier / t), rcond=1e-18)[0]
+            change = A @ step / t
+            b = b + step / max(1, -2 * change.min())
+            if abs(change).max() < 1e-6:
+                break
+    return b
+
+
 def own_function(rng, o):
     """A logit, written in each of the ways that a user can write one."""
     X, y = np.c_[np.ones(len(o["x"])), o["x"], o["z"]], np.nan_to_num(o["event"])
@@ -244,8 +291,9 @@ def own_function(rng, o):
 
 
 DRAWS = {
-    regression: 0.45,
-    table: 0.32,
+    regression: 0.42,
+    table: 0.3,
+    bounded_link: 0.05,
     moment: 0.05,
     statistic: 0.07,
     robust: 0.06,

@@ -25,7 +25,8 @@ TRANSFORMS = {
 }
 NO_ESTIMATE = (
     "collinear|absorbed by|diverges|separation|Too few rows|do not determine|constant responses|"
-    "is undefined|has no values|NaN or an infinity|cannot reproduce|No row of the frame"
+    "is undefined|has no values|NaN or an infinity|cannot reproduce|No row of the frame|"
+    "may reach|Every response"
 )
 FAILED_SAMPLE = r"The sample (without|of)"
 

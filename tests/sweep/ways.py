@@ -38,7 +38,9 @@ class Samples:
         for h in np.unique(self.strata[kept]):
             own = replicates[kept & (self.strata == h)]
             middle = own.mean(axis=0) if center == "mean" and h not in self.alone else estimate
-            total += self.scale(h, len(own)) * ((own - middle) ** 2).sum(axis=0)
+            # A stratum that is sampled whole adds nothing, whatever its samples give.
+            if scale := self.scale(h, len(own)):
+                total += scale * ((own - middle) ** 2).sum(axis=0)
         return total
 
     def degrees(self, kept):

@@ -64,6 +64,7 @@ class Form:
     # Whether ρ is in the response's squared units. Its responses may then also be negative.
     has_units: bool = False
     # Fisher's weight from η, ρ′ and ρ″, where ρ″ itself can be negative or zero beside a score.
+    # Near a bound it is raised to ρ″, since steps with less would overshoot for ever.
     fisher: Callable[[FloatArray, FloatArray, FloatArray], FloatArray] | None = None
     # With a tuning constant below this, ρ″ is infinite at a zero residual.
     cusp: float = 0.0
@@ -129,7 +130,7 @@ FORMS = {
         link=LOG,
         side=-1,
         edges=(0,),
-        fisher=lambda eta, *_: 1 / np.expm1(-eta),
+        fisher=lambda eta, _, second: np.maximum(1 / np.expm1(-eta), second),
         advice="The log link needs a probability below 1 in every row, and the best fit may reach "
         "it. Add an intercept; or for the same risk ratios, use the poisson family.",
         envelope=envelopes.binomial_log,
@@ -146,7 +147,7 @@ FORMS = {
     LossCode.POISSON_IDENTITY: Form(
         family="poisson",
         side=1,
-        fisher=lambda eta, *_: 1 / eta,
+        fisher=lambda eta, _, second: np.maximum(1 / eta, second),
         advice="The best fit may reach a mean of zero. " + _positive("The identity link"),
         envelope=envelopes.poisson_identity,
         margin=2,
@@ -166,7 +167,7 @@ FORMS = {
         family="gamma",
         shape="minimum",
         side=1,
-        fisher=lambda eta, *_: eta**-2,
+        fisher=lambda eta, _, second: np.maximum(eta**-2, second),
         advice=_positive("The identity link"),
         envelope=envelopes.gamma_identity,
         margin=2,

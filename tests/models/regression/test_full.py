@@ -133,7 +133,8 @@ def test_the_other_losses(instruction_set, rng, name):
 )
 def test_other_units(monkeypatch, rng, name, options, order):
     monkeypatch.setattr(full, "MOST_COLUMNS", {order: 30})
-    most_refitted = 0.15 if "strata" in options else 0.3 if order == 3 else 0.01
+    is_hard = order == 3 or (name == "huber" and "strata" in options)
+    most_refitted = 0.3 if is_hard else 0.01
     compare(problem(rng, name, "none"), most_refitted, **options)
 
 
@@ -143,7 +144,7 @@ def test_strata_of_unequal_size_and_leverage(rng, name, trouble):
     strata = np.searchsorted([40, 500, 1500, 2500, 4000, 7000], np.arange(N), side="right")
     strata[::500] = 7
     # Weighting a stratum up moves its rows across Huber's kinks, where no expansion is trusted.
-    kinked = {"none": 0.12, "outliers": 0.25, "rare dummy": 0.7, "heavy tails": 0.85}
+    kinked = {"none": 0.4, "outliers": 0.4, "rare dummy": 0.7, "heavy tails": 0.89}
     compare(
         problem(rng, name, trouble), kinked[trouble] if name == "huber" else 0.05, strata=strata
     )

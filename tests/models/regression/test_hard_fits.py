@@ -175,7 +175,7 @@ BAD = {
     "family must be one of 'binomial', 'poisson', 'gamma', 'gaussian'": lambda: jk.GLM(
         x, x, "logit"
     ),
-    "poisson family, must be one of 'log', not 'logit'": lambda: jk.GLM(
+    "poisson family, must be one of 'log', 'identity', not 'logit'": lambda: jk.GLM(
         x, x, "poisson", link="logit"
     ),
     "collinear": lambda: jk.GLM(np.column_stack([x, x]), x, "poisson"),

@@ -14,7 +14,7 @@ from jkfast._kernels.panel import Panel
 from jkfast._kernels.regression import by_row, sums
 from jkfast._models.equations import EquationFit, Samples
 from jkfast._models.information import Information
-from jkfast._models.protocol import Additions, Curvature, No, Tilted
+from jkfast._models.protocol import Additions, Curvature, Leverage, No, Tilted
 from jkfast._models.regression.absorbed.crossed_downdates import AbsorbedSteps
 from jkfast._models.regression.absorbed.effects import Effects
 from jkfast._models.regression.absorbed.factors import constant_rows
@@ -57,6 +57,7 @@ class AbsorbedFit(EquationFit):
     loss: Loss
     noise: float
     eta: FloatArray | None  # a GLM's predictor
+    faded: IntArray | None  # its separated rows, whose weights only tend to zero
     nested: tuple[bool, ...] = ()  # for each factor, whether it nests in the units
 
     @classmethod
@@ -69,7 +70,8 @@ class AbsorbedFit(EquationFit):
         loss: Loss,
         run: Runner,
     ) -> Self:
-        table, eta = all_rows(rows), None
+        table = all_rows(rows)
+        eta = faded = None
         _check_weights(table)
         if loss.form.is_quadratic:
             if rows.weighted:
@@ -88,7 +90,7 @@ class AbsorbedFit(EquationFit):
         else:
             rows.count(run)
             scoring = Scoring(rows, names, layout, loss, _prior(table), run)
-            found, estimate, eta, diverging, converged = scoring.from_scratch()
+            found, estimate, eta, diverging, converged, faded = scoring.from_scratch()
             loss = scoring.loss
             if not converged and loss.form.side:
                 raise ConvergenceError(f"The {title} fit did not converge. {loss.form.advice}")
@@ -116,6 +118,7 @@ class AbsorbedFit(EquationFit):
             loss=loss,
             noise=1e-14 * math.sqrt(np.asarray(found.design.squares)[-1] / found.n_obs),
             eta=eta,
+            faded=faded,
         )
 
     @property
@@ -131,6 +134,11 @@ class AbsorbedFit(EquationFit):
         if self.loss.form.fisher:
             return No("Effects cannot be absorbed under this loss's zero or negative curvatures.")
         return self
+
+    @property
+    def leverage(self) -> Leverage | No:
+        equations = self.equations
+        return equations if isinstance(equations, No) and self.loss.form.side else self.leverages
 
     @property
     def information(self) -> Information | No:
@@ -212,13 +220,11 @@ class AbsorbedFit(EquationFit):
         weights = (
             _prior(all_rows(self.rows)) if self.design.weights is None else self.design.weights
         )
+        weights = weights * factors
+        if self.faded is not None:
+            weights[self.faded] = 0
         return fit_within(
-            self.rows,
-            self.names,
-            self.layout,
-            run,
-            response=self._residuals,
-            weights=weights * factors,
+            self.rows, self.names, self.layout, run, response=self._residuals, weights=weights
         )
 
     def step(self, factors: Factors, run: Runner) -> Refit:

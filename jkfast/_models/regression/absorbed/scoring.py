@@ -37,6 +37,7 @@ class Scored(NamedTuple):
     eta: FloatArray
     diverging: BoolArray
     converged: bool
+    faded: IntArray | None = None  # the rows that the effects separate
 
 
 class _Linearized(NamedTuple):
@@ -109,7 +110,9 @@ class Scoring:
             while not (side * eta[present] > 0).all():
                 eta = (eta + offset + level) / 2
                 slopes = slopes / 2
-        found = self.solve(eta, FIT_TOLERANCE)
+        found = _attempt(lambda: self.solve(eta, FIT_TOLERANCE))
+        if found is None:
+            return Scored(within, slopes, eta, np.ones(len(slopes), dtype=bool), False)
         return found._replace(change=slopes + found.change)
 
     def refit(self, eta: FloatArray, estimate: FloatArray) -> Scored | None:
@@ -152,10 +155,13 @@ class Scoring:
                 / self.loss.scale
             )
             if size <= tolerance:
-                diverging = within.lost | self._resting_on(self._faded(at, step, weight))
+                if self._is_on_the_bound(eta + step):
+                    break
+                faded = self._faded(at, step, weight)
+                diverging = within.lost | self._resting_on(faded)
                 if max(at.response.max(), -at.response.min()) > 0.99 / FLOOR:
                     within = self._fit(self.linearized(eta + step, 1e-20))
-                return Scored(within, change + slopes, eta + step, diverging, True)
+                return Scored(within, change + slopes, eta + step, diverging, True, faded)
             for _ in range(40):
                 trial = self.linearized(eta + step)
                 # Near the minimum the values differ by rounding only.
@@ -168,6 +174,16 @@ class Scoring:
                 break
             eta, change, at = eta + step, change + slopes, trial
         return Scored(within, change, eta, np.ones(len(change), dtype=bool), False)
+
+    def _is_on_the_bound(self, eta: FloatArray) -> bool:
+        """Fisher's steps also end where a predictor reaches zero, and there no score vanishes."""
+        if not (self.loss.form.side and self.loss.form.fisher):
+            return False
+        rows = np.flatnonzero((abs(eta) < 1e-8 * self.loss.scale) & (self.prior != 0))
+        y = all_rows(self.rows).select(rows).vector("y")
+        # A loss that curves keeps its row off the bound, however near it the row lies.
+        inside = np.full(len(y), self.loss.form.side * self.loss.scale)
+        return not by_row.loss_derivatives(self.loss, inside, y).second.all()
 
     def _faded(self, at: _Linearized, step: FloatArray, weight: float) -> IntArray:
         """The rows that are fitted all but perfectly at the edge of the response's range.
