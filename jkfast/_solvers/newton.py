@@ -98,6 +98,10 @@ def polish(problems: Problems, starts: FloatArray, smooth: bool) -> tuple[FloatA
     which = np.arange(len(starts))
     _, scores, hessians = problems.evaluate(which, points, Need.ROUGH_HESSIAN)
     previous = 2 * _length(points - problems.center) + 8 * problems.absolute
+    if problems.shape == "minimum":
+        # Steps with a Hessian that curves down would lead to a saddle, so none may be taken.
+        finite = np.nan_to_num(hessians, posinf=0, neginf=0)
+        previous[np.linalg.eigvalsh(finite)[:, 0] <= 0] = -1
     for turn in range(12):
         steps, fragile = dense.solve_each(hessians, scores)
         sizes = _length(steps)

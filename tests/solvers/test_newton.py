@@ -112,6 +112,16 @@ def test_polishing_claims_only_what_it_solved(smooth):
     assert_allclose(points[0], least[0], atol=1e-10, rtol=0)
 
 
+def test_polishing_takes_no_saddle_for_a_minimum():
+    def wells(point):
+        return (point**4 / 4 - point**2 / 2).sum(), point**3 - point, np.diag(3 * point**2 - 1)
+
+    starts = np.array([[1.001, 0.001], [1.001, 0.999]])
+    solved = newton.polish(problems([wells, wells], "minimum"), starts, True)[1]
+    assert solved.tolist() == [False, True]
+    assert newton.polish(problems([wells, wells], "root"), starts, True)[1].all()
+
+
 @pytest.mark.parametrize("price", [1, 3, 30])
 @pytest.mark.parametrize(("distance", "is_near"), [(0.2, True), (30, False)])
 def test_hastening_solves_from_nearby_and_gives_up_from_afar(price, distance, is_near):
