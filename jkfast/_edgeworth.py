@@ -41,7 +41,8 @@ def edgeworth(
     given = model
     model, start = as_model(given)
     check_choice("method", method, ("auto", "pairs", "directional"))
-    run, in_memory = Runner(1 if model._calls_user else None), isinstance(model._rows, Table)
+    run = Runner(1 if model._calls_user else None)
+    in_memory = isinstance(model._rows, Table)
     n_obs = model._rows.count(run) if in_memory and method != "directional" else None
     if method == "pairs" and (n_obs is None or n_obs > model._pairs.asked):
         size = "rows that are not in memory" if n_obs is None else f"{n_obs:,}"

@@ -34,20 +34,25 @@ class Summary:
     @classmethod
     def of(cls, sums: DeviationSums, units: Units) -> "Summary":
         sizes, means, between = _pool(sums, units)
-        counts, pulled = sizes, None
+        counts = sizes
+        pulled = None
         if units.uneven:
             totals = np.zeros(2 + len(sums.scatter)) + sums.pulled
-            counts, pulled = totals[:1], totals[2:] / (totals[1] or 1)
+            counts = totals[:1]
+            pulled = totals[2:] / (totals[1] or 1)
         factors = units.variance_factors(counts)
         within = sums.scatter if between is None else sums.scatter + between
         within = within * factors if units.strata is None else within
-        lost, failed = np.zeros(len(within), dtype=bool), np.empty(0, np.intp)
+        lost = np.zeros(len(within), dtype=bool)
+        failed = np.empty(0, np.intp)
         causes: frozenset[Cause] = frozenset()
         for part in sums.failed:
-            lost, causes = lost | part.lost, causes | part.causes
+            lost = lost | part.lost
+            causes = causes | part.causes
         if sums.failed:
             failed = np.sort(np.concatenate([part.numbers for part in sums.failed]))
-        weights, alone = factors * sizes, units.strata.alone if units.strata else None
+        weights = factors * sizes
+        alone = units.strata.alone if units.strata else None
         partial = bool(sums.failed) and any(part.partial for part in sums.failed)
         return cls(
             within, counts, means, factors, weights, lost, failed, causes, alone, pulled, partial

@@ -60,7 +60,8 @@ class Failures(NamedTuple):
     def among(cls, found: Deviations) -> list["Failures"]:
         if found.lost is None or not found.lost.any():
             return []
-        failed, lost = found.failed(), np.asarray(found.lost.any(axis=0))
+        failed = found.failed()
+        lost = np.asarray(found.lost.any(axis=0))
         return [cls(found.numbers[failed], lost, found.causes, not found.lost[failed].all())]
 
 
@@ -80,16 +81,19 @@ class DeviationSums:
     pulled: FloatArray | float = 0.0
 
     def __add__(self, other: "DeviationSums") -> "DeviationSums":
-        total, parts = self.scatter + other.scatter, self.parts + other.parts
+        total = self.scatter + other.scatter
+        parts = self.parts + other.parts
         if total.ndim == 1 and self.parts and len(other.parts) == 1:
             # Wide means are merged as they come, so that memory does not grow with the rows.
             a, b = parts[-2:]
             if len(a.stratum) == len(b.stratum) == 1 and a.stratum == b.stratum:
-                gap, counts = b.means - a.means, a.counts + b.counts
+                gap = b.means - a.means
+                counts = a.counts + b.counts
                 share = float(b.counts[0] / (counts[0] or 1))
                 total += a.factor * a.counts * share * gap[0] ** 2
                 parts[-2:] = [a._replace(counts=counts, means=a.means + share * gap)]
-        extent, pulled = self.extent + other.extent, self.pulled + other.pulled
+        extent = self.extent + other.extent
+        pulled = self.pulled + other.pulled
         return DeviationSums(total, parts, self.failed + other.failed, extent, pulled)
 
     def within(self, extent: Extent) -> "DeviationSums":
@@ -107,8 +111,10 @@ class DeviationSums:
 
     @classmethod
     def of(cls, found: Deviations, weighing: Weighing) -> "DeviationSums":
-        failed, found = Failures.among(found), found.sound() if weighing.drop else found
-        values, k = found.values, found.values.shape[1]
+        failed = Failures.among(found)
+        found = found.sound() if weighing.drop else found
+        values = found.values
+        k = found.values.shape[1]
         moments = variances if k > weighing.most else scatter
         if not len(found):
             return cls(np.zeros(k if k > weighing.most else (k, k)), [], failed)
@@ -121,7 +127,8 @@ class DeviationSums:
             return replace(cls.of_scatter(*moments(values, found.counts)), failed=failed)
         counts = np.ones(len(found)) if found.counts is None else found.counts
         bounds = np.flatnonzero(np.diff(found.stratum, prepend=-1, append=-1))
-        totals, factors = sum_runs(counts, bounds), weighing.factors[found.stratum]
+        totals = sum_runs(counts, bounds)
+        factors = weighing.factors[found.stratum]
         means = sum_runs(values * counts[:, None], bounds) / totals[:, None]
         centered = values - np.repeat(means, np.diff(bounds), axis=0)
         part = Means(found.stratum[bounds[:-1]], totals, means, factors[-1])

@@ -21,7 +21,8 @@ MOST_SIZE = 0.075
 
 
 def adjust(plain: Findings) -> "Adjusted":
-    found, noun = _adjusted(plain), plain.replicates.units.noun
+    found = _adjusted(plain)
+    noun = plain.replicates.units.noun
     if (unknown := np.isnan(found.degrees + found.scale) & ~plain.lost).any():
         warn(
             f"The adjustment for {named(plain.names, unknown)} is NaN: there is no gradient at the "
@@ -85,7 +86,8 @@ class Adjusted(Findings):
         from scipy import special
 
         matrix, target = wald.restrictions(R, value, self.names, self.lost, self.df)
-        q, noun = len(matrix), self.replicates.units.noun
+        q = len(matrix)
+        noun = self.replicates.units.noun
         statistic, eta = self.hotelling(matrix, self._excess(matrix, target))
         if np.isnan(eta):
             raise ValueError(
@@ -144,7 +146,8 @@ class Hansen(Adjusted):
 
     def _joint(self, matrix: FloatArray, excess: FloatArray) -> tuple[float, float]:
         """Q, and the degrees of freedom η of its covariance."""
-        q, used = len(matrix), matrix.any(axis=0)
+        q = len(matrix)
+        used = matrix.any(axis=0)
         gradients = self.resting.gradients(self.standard_error)
         working = matrix * gradients if gradients.ndim == 1 else matrix[:, used] @ gradients[used]
         lengths = np.linalg.norm(working, axis=1)
@@ -154,7 +157,8 @@ class Hansen(Adjusted):
                 "To first order, some of these restrictions repeat others. Remove those rows of R."
             )
         turn = solve_triangular(upper.T, np.diag(1 / lengths), lower=True)
-        pairs, omega = np.column_stack(np.tril_indices(q)), np.zeros((q, q))
+        pairs = np.column_stack(np.tril_indices(q))
+        omega = np.zeros((q, q))
         omega[np.tril_indices(q)] = self.resting.moments(directions.T, pairs).total
         if not (np.isfinite(omega).all() and np.linalg.eigvalsh(omega)[0] > 0):
             return np.nan, np.nan
@@ -184,7 +188,8 @@ def warn_if_f_differs(plain: Findings, R: Data | None) -> None:
     if plain.own_degrees is None:
         return
     matrix = wald.restrictions(R, 0, plain.names, plain.lost, plain.df)[0]
-    q, eta = len(matrix), float(plain.own_degrees.df[matrix.any(axis=0)].min())
+    q = len(matrix)
+    eta = float(plain.own_degrees.df[matrix.any(axis=0)].min())
     # Groups pool their degrees of freedom, so the fewest are only a bound. Many are slow to pool.
     if size(eta) > MOST_SIZE and q <= 100:
         eta = _adjusted(plain).hotelling(matrix, np.zeros(q))[1]

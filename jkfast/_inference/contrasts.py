@@ -13,7 +13,8 @@ def gradients(replicates: Replicates, basis: FloatArray, count: int) -> FloatArr
 
     `basis` has each parameter's contrast, or is the diagonal of that matrix.
     """
-    transformations, size = replicates.transformations, basis.shape[-1]
+    transformations = replicates.transformations
+    size = basis.shape[-1]
     if not transformations:
         return basis
 

@@ -40,7 +40,8 @@ class Resting:
 
     def by_design(self) -> Degrees:
         """A function of the parameters gets the fewest of those that it depends on."""
-        replicates, df = self.replicates, np.full(len(self.lost), float(self.df))
+        replicates = self.replicates
+        df = np.full(len(self.lost), float(self.df))
         if not replicates.units.reweighs:
             domains = replicates.fit.domains or Domains(whole_domain, np.ones((1, 1)), 1)
             own = domains.design_df(self.sample)
@@ -82,7 +83,8 @@ class Resting:
 
     def by_information(self, errors: FloatArray) -> Degrees:
         """Hansen's K and a."""
-        information, (total, spread) = self.information(), np.full((2, len(self.lost)), np.nan)
+        information = self.information()
+        (total, spread) = np.full((2, len(self.lost)), np.nan)
         if isinstance(information, Domains) and not self.replicates.transformations:
             total, spread = np.where(self.lost, np.nan, information.own_moments(self.sample))
         else:

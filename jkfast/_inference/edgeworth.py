@@ -89,7 +89,9 @@ class EdgeworthResult:
         >>> low.round(1), high.round(1)
         (array([7.]), array([27.8]))
         """
-        (b, k3), s, c = self._terms(kind), np.sqrt(self.s2), critical_value(level, "less", None)
+        (b, k3) = self._terms(kind)
+        s = np.sqrt(self.s2)
+        c = critical_value(level, "less", None)
         center = self.estimate - (b + s * k3 * (c * c - 1) / 6) / self.n_obs
         return Interval(center - s * c / np.sqrt(self.n_obs), center + s * c / np.sqrt(self.n_obs))
 

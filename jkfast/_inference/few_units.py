@@ -57,9 +57,11 @@ def _rough_degrees(replicates: Replicates, count: int, lost: BoolArray) -> Degre
     shares = information.shares(directions, units, replicates.run)
 
     def task(batch: Batch) -> FloatArray:
-        share, counts = np.minimum(shares(batch), 1 - 1e-4), batch.counts()
+        share = np.minimum(shares(batch), 1 - 1e-4)
+        counts = batch.counts()
         pull = share / (1 - share)
-        square, counts = pull * pull, np.ones(batch.size) if counts is None else counts
+        square = pull * pull
+        counts = np.ones(batch.size) if counts is None else counts
         return np.array([np.einsum("u,uj->j", counts, x) for x in (pull, square, square * square)])
 
     footprint = Footprint(information.width, 4 * information.width)

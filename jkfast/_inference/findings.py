@@ -70,7 +70,8 @@ class Findings:
 
     @property
     def covariance(self) -> FloatArray:
-        lost, matrix = self.lost, self._whole.about(self.center)
+        lost = self.lost
+        matrix = self._whole.about(self.center)
         return np.where(lost | lost[:, None], np.nan, matrix) if lost.any() else matrix
 
     @cached_property
@@ -177,7 +178,8 @@ class Findings:
         self.one_way("pseudovalues()")
         self.replicates.units.check_leaves("pseudovalues()")
         units = self.replicates.units
-        inflation, uneven = units.inflation(self.summary.counts), units.uneven
+        inflation = units.inflation(self.summary.counts)
+        uneven = units.uneven
 
         def pseudovalues(found: Deviations) -> FloatArray:
             factor = inflation if found.stratum is None else inflation[found.stratum, None]
@@ -229,7 +231,8 @@ class Findings:
         dropped = self.summary.failed if replicates.drop else self.summary.failed[:0]
 
         def task(batch: Batch) -> tuple[IntArray, AnyArray]:
-            counts, numbers = batch.counts(), batch.numbers()
+            counts = batch.counts()
+            numbers = batch.numbers()
             keep = np.isin(numbers, dropped, invert=True) & (counts is None or counts != 0)
             return numbers[keep], values(batch)[keep]
 

@@ -14,7 +14,8 @@ from jkfast._types import FloatArray, IntArray
 
 def by_pairs(fit: Fit, run: Runner) -> tuple[FloatArray, FloatArray, FloatArray]:
     """His b, s² and k₃, from adding one observation and adding two."""
-    table, n = all_rows(fit.rows), fit.n_obs
+    table = all_rows(fit.rows)
+    n = fit.n_obs
     rows = np.repeat(np.arange(table.size), table.counts().astype(np.intp))
     additions = needed(fit.additions, "method='pairs'")
     added = _adding(additions.prepare(run))

@@ -334,7 +334,8 @@ class JackknifeResult:
               estimate  standard_error     t  pvalue   low  high
         mean       3.0            1.53  1.96    0.19 -3.57  9.57
         """
-        pandas, errors = require("pandas", "formula", "to_frame"), self.standard_error
+        pandas = require("pandas", "formula", "to_frame")
+        errors = self.standard_error
         t, pvalue = intervals.t_test(self._findings.estimate, *self._findings.reference)
         columns = {
             "estimate": self._findings.estimate,

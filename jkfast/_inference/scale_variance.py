@@ -32,12 +32,14 @@ def warn_if_the_scale_matters(findings: Findings) -> None:
     if not (skewed := skewed & ~findings.lost).any():
         return
     stands_for = fit.n_obs / sample.counts().sum()
-    slopes, response = stands_for * slopes, held.response(sample, stands_for)
+    slopes = stands_for * slopes
+    response = held.response(sample, stands_for)
     if not np.isfinite(response).all():
         return
 
     # From a unit's sums to its deviations with the scale held and free, and to its share of g.
-    own, nothing = basis[skewed], np.zeros((np.count_nonzero(skewed), len(response)))
+    own = basis[skewed]
+    nothing = np.zeros((np.count_nonzero(skewed), len(response)))
     plain = np.hstack([own, nothing])
     freed = plain + np.outer(slopes[skewed], np.append(response, np.zeros(len(basis))))
     turn = np.vstack([plain, freed, np.hstack([nothing, own])])

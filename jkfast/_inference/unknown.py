@@ -28,7 +28,8 @@ def without_errors(replicates: Replicates, summary: Summary) -> BoolArray | None
 
 def _within_lonely_strata(replicates: Replicates, summary: Summary, lonely: Together) -> BoolArray:
     """The average of the other units' variance is none for what only the lonely units bear on."""
-    fit, errors = replicates.fit, np.sqrt(abs(summary.variance("estimate")))
+    fit = replicates.fit
+    errors = np.sqrt(abs(summary.variance("estimate")))
     without = _without(replicates, lonely)
     within = without.lost | (errors < 1e-8 * abs(without.deviation))
     if not replicates.drop:
@@ -43,7 +44,9 @@ def _within_lonely_strata(replicates: Replicates, summary: Summary, lonely: Toge
 
 
 def _without(replicates: Replicates, unit: Together) -> Refit:
-    fit, run, only = replicates.fit, replicates.run, np.zeros(1, np.intp)
+    fit = replicates.fit
+    run = replicates.run
+    only = np.zeros(1, np.intp)
     found = Deviations(only, np.zeros((1, len(fit.names))))
     if equations := fit.equations or fit.scores:
         return equations.step(unit.factors(only), run)
@@ -55,7 +58,8 @@ def _without(replicates: Replicates, unit: Together) -> Refit:
 
 def _within_dropped_units(replicates: Replicates, summary: Summary) -> BoolArray:
     """What the dropped units alone determine, no other unit moves."""
-    fit, errors = replicates.fit, np.sqrt(abs(summary.variance("estimate")))
+    fit = replicates.fit
+    errors = np.sqrt(abs(summary.variance("estimate")))
     rounding = 1e-11 * abs(fit.estimate)
     if equations := fit.equations:
         reach = np.linalg.norm(equations.basis, axis=1)

@@ -47,7 +47,8 @@ def own_scores_of(theirs: Any, estimate: FloatArray, names: tuple[str, ...]) -> 
     whitener = vectors / np.sqrt(np.maximum(abs(values), 1e-15)) / scale[:, None]
     whitened = scores @ whitener
     variances, turn = np.linalg.eigh(whitened.T @ whitened)
-    faded, directions = variances < FADED, whitener @ turn
+    faded = variances < FADED
+    directions = whitener @ turn
     if not faded.any():
         return _OwnScores(estimate, named_field("scores", scores, names), hessian)
 
@@ -89,7 +90,8 @@ def _hessian(theirs: Any, estimate: FloatArray) -> FloatArray:
         for shrink in 16.0 ** np.arange(1, 9):
             if abs(found[j] - own[j, j]) <= 1e-4 * scale[j] ** 2:
                 break
-            longer, found = found, slope(j, 0.01 / scale[j] / shrink)
+            longer = found
+            found = slope(j, 0.01 / scale[j] / shrink)
             if abs(found[j] - longer[j]) <= 1e-3 * abs(found[j]) < np.inf:
                 break
         return found

@@ -48,7 +48,8 @@ def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
         raise ValueError(
             "The fit has not kept its data. Fit again without lean or store_data=False."
         )
-    frame, options = fit._data, dict[str, Any]()
+    frame = fit._data
+    options = dict[str, Any]()
     if fit._has_fixef:
         codes = np.asarray(fit._fe).T
         options["absorb"] = Combined(
@@ -68,7 +69,8 @@ def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
         model = GLM(X, y, "poisson", offset=fit._offset, **options)
 
     # pyfixest numbers its rows afresh, and drops the incomplete, lone and separated ones.
-    size, kept = len(frame) + len(fit._na_index) + fit.n_separation_na, frame.index.to_numpy()
+    size = len(frame) + len(fit._na_index) + fit.n_separation_na
+    kept = frame.index.to_numpy()
     assert isinstance(model._rows, Table)
     if size > len(kept):
         # NaN in the gaps would turn plain integers into floats, and merge large ids.

@@ -88,7 +88,8 @@ def from_statsmodels(result: Any, own_scores: bool = False) -> tuple[Model, Floa
         raise TypeError(
             f"model is a statsmodels {type(result).__name__}. Pass the result of .fit()."
         )
-    theirs, kind = result.model, _name(getattr(result, "_results", result))
+    theirs = result.model
+    kind = _name(getattr(result, "_results", result))
     if "Regularized" in kind or kind.startswith("L1") or hasattr(theirs, "penal"):
         raise _refuse(f"penalised fit ({kind})", "Fit without the penalty")
     if hasattr(result, "k_constr"):
@@ -114,7 +115,8 @@ def from_statsmodels(result: Any, own_scores: bool = False) -> tuple[Model, Floa
     else:
         model = _convert(result, theirs, names)
 
-    rows, dropped = model._rows, getattr(theirs.data, "missing_row_idx", [])
+    rows = model._rows
+    dropped = getattr(theirs.data, "missing_row_idx", [])
     assert isinstance(rows, Table)
     size = rows.size + len(dropped)
     frame: Any = getattr(theirs.data, "frame", None)
@@ -126,7 +128,8 @@ def from_statsmodels(result: Any, own_scores: bool = False) -> tuple[Model, Floa
 
 def _has_moved(theirs: Any, frame: Any, kept: IntArray) -> bool:
     """Whether a formula's frame has been sorted in place since the fit."""
-    index, labels = pandas_index(frame), theirs.data.row_labels
+    index = pandas_index(frame)
+    labels = theirs.data.row_labels
     if index is not None and labels is not None and not index[kept].equals(labels):
         return True
     fitted = dict(zip(theirs.data.xnames or (), np.asarray(theirs.exog).T, strict=False))
@@ -165,7 +168,8 @@ def _convert(result: Any, theirs: Any, names: tuple[str, ...]) -> Model:
         return _Likelihood(theirs, names)
     if name not in ("OLS", "WLS", "GLS", "GLM", "RLM", *_DISCRETE):
         raise _refuse(name)
-    X, y = named_field("X", theirs.exog, names), theirs.endog
+    X = named_field("X", theirs.exog, names)
+    y = theirs.endog
     if name in ("OLS", "WLS"):
         return OLS(X, y, weights=_unless_ones(theirs.weights))
     if name == "GLS":
@@ -198,7 +202,8 @@ def _glm(theirs: Any, X: Data, names: tuple[str, ...]) -> Model:
     link: Any = _LINKS.get(link_name.lower(), link_name.lower())
     # A binomial response of successes and failures has become a share of n_trials.
     weights = _unless_ones(theirs.var_weights * theirs.n_trials)
-    frequencies, offset = _unless_ones(theirs.freq_weights), _offset(theirs)
+    frequencies = _unless_ones(theirs.freq_weights)
+    offset = _offset(theirs)
     if getattr(theirs, "_has_freq_weights", False) and getattr(theirs.data, "missing_row_idx", []):
         frequencies = theirs.freq_weights  # those of any rows that were dropped may not be one
     if link in LINKS.get(family, ()):

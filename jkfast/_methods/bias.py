@@ -40,7 +40,8 @@ def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray,
         replicates, summary = replicates.again(ONE_STEP, fit)
     if fit.exact:
         return summary.drift, summary
-    transformations, plain = replicates.transformations, replace(replicates, transformations=())
+    transformations = replicates.transformations
+    plain = replace(replicates, transformations=())
     if plain.repairs and len(plain.refitted):
         # A refitted unit misses no term, so it must not add to the correction.
         stepped = np.isin(plain.repairs.numbers, plain.refitted, invert=True)[:, None]
@@ -62,10 +63,12 @@ def _weighed_as_in_the_bias(plain: Replicates, summary: Summary, turn: FloatArra
     uneven, drop = plain.units.uneven, plain.drop
 
     def task(_: Batch, found: Deviations) -> tuple[FloatArray, float]:
-        found, total = found.sound() if drop else found, 0.0
+        found = found.sound() if drop else found
+        total = 0.0
         if uneven:
             own = uneven.weights(found.numbers)
-            weights, total = own.pull * own.stretch, float(own.pull.sum())
+            weights = own.pull * own.stretch
+            total = float(own.pull.sum())
         else:
             assert summary.alone is not None
             weights = np.where(summary.alone, 0, summary.factors)[found.stratum]

@@ -29,7 +29,8 @@ class Refits(LeaveOut):
     """Every unit is pending. Where there are equations, its refit starts from Shao's step."""
 
     def __init__(self, fit: Fit, units: Units, run: Runner) -> None:
-        self.fit, self.steps = fit, ONE_STEP.leave_out(fit, units, run) if fit.equations else None
+        self.fit = fit
+        self.steps = ONE_STEP.leave_out(fit, units, run) if fit.equations else None
         footprint = self.steps.footprint if self.steps else Footprint(fit.width, len(fit.names))
         super().__init__(units, run, footprint)
 

@@ -30,7 +30,8 @@ NEGLIGIBLE = 0.001  # refits that change less than this are not kept
 # A unit with this share of some parameter's variance is refitted in the first round.
 NOTABLE = 0.002
 # Work, as observations × parameters × refits: about a tenth of a second, and some tens of seconds.
-CHEAP, AFFORDABLE = 10**7, 2 * 10**9
+CHEAP = 10**7
+AFFORDABLE = 2 * 10**9
 # This many refits are affordable on any data.
 LEAST_BUDGET = 128
 
@@ -58,12 +59,14 @@ def refine(replicates: Replicates, summary: Summary, center: Center) -> tuple[Re
         replicates = replicates.with_refits(_refitted(replicates, flat))
         summary = replicates.summary()
 
-    unsettled, count = _varying(replicates, summary, center), 0
+    unsettled = _varying(replicates, summary, center)
+    count = 0
     while unsettled.any():
         trial = _try_leaders(replicates, summary, center, unsettled, count, budget)
         if trial is None or (not count and trial.is_negligible()):
             break
-        replicates, count = replicates.with_refits(trial.refits), 4 * trial.each
+        replicates = replicates.with_refits(trial.refits)
+        count = 4 * trial.each
         summary = replicates.summary()
         unsettled &= _varying(replicates, summary, center) & trial.unsettled()
         left = budget - len(replicates.refitted)
@@ -85,7 +88,8 @@ def refine(replicates: Replicates, summary: Summary, center: Center) -> tuple[Re
 
 def far_from_full(replicates: Replicates, summary: Summary, center: Center) -> BoolArray:
     """The parameters for which a few trial refits show one step to be a poor guide."""
-    fit, varying = replicates.equations, _varying(replicates, summary, center)
+    fit = replicates.equations
+    varying = _varying(replicates, summary, center)
     if isinstance(fit.refit, No):
         return _guessed_errors(replicates, summary, center) > 5 * PROMISE
     trial = None
@@ -119,7 +123,8 @@ def _working_errors(replicates: Replicates, summary: Summary, center: Center) ->
 
 def _is_cleared(replicates: Replicates, summary: Summary, center: Center) -> bool:
     """Whether the equations are nearly straight over the range of all the steps."""
-    fit, errors = replicates.equations, _working_errors(replicates, summary, center)
+    fit = replicates.equations
+    errors = _working_errors(replicates, summary, center)
     if len(summary.failed) or not len(errors):
         return not len(summary.failed)
     # A step's error can spill into a parameter with a smaller standard error. The first limit
@@ -203,7 +208,8 @@ def _try_leaders(
     budget: int,
 ) -> _Trial | None:
     """Refit `count` more units for each wanted parameter. A count of zero marks the first round."""
-    fit, first = replicates.equations, not count
+    fit = replicates.equations
+    first = not count
     if not wanted.any():
         return None
     variance = np.where(wanted, summary.variance(center), np.inf)
@@ -225,9 +231,11 @@ def _try_leaders(
     after = scale * refits.values**2
     if refits.lost is not None:
         after[refits.failed() if replicates.drop else refits.lost] = 0
-    changes, examined = (after - before) / 2, before.sum(axis=0)
+    changes = (after - before) / 2
+    examined = before.sum(axis=0)
     # Errors of both signs cancel, but a small round cannot show that they will go on doing so.
-    net, noise = abs(changes.sum(axis=0)), np.linalg.norm(changes, axis=0)
+    net = abs(changes.sum(axis=0))
+    noise = np.linalg.norm(changes, axis=0)
     likely = np.minimum(abs(changes).sum(axis=0), net + 2 * noise)
     # The shares are of the variance as it is after these refits.
     growth = np.maximum(1 + 2 * changes.sum(axis=0), 1e-12)
@@ -243,7 +251,8 @@ def _find_leaders(
 ) -> tuple[_Leaders, FloatArray]:
     """The largest units not yet refitted, and the share of the variance that is unrefitted."""
     done, units = replicates.refitted, replicates.units
-    wanted, drop = np.flatnonzero(np.isfinite(variance)), replicates.drop
+    wanted = np.flatnonzero(np.isfinite(variance))
+    drop = replicates.drop
 
     def task(_: Batch, found: Deviations) -> tuple[_Leaders, FloatArray]:
         found = found.sound() if drop else found
@@ -284,11 +293,14 @@ def _guessed_errors(replicates: Replicates, summary: Summary, center: Center) ->
     rare events. The linear method errs by the leverage, guessed from the Mahalanobis length.
     """
     varying = _varying(replicates, summary, center)
-    errors, guessed = _working_errors(replicates, summary, center), np.zeros(len(varying))
+    errors = _working_errors(replicates, summary, center)
+    guessed = np.zeros(len(varying))
     if not len(errors) or replicates.extent.step**2 <= PROMISE * errors.min() ** 2:
         return guessed
-    covariance, units = summary.about(center)[np.ix_(varying, varying)], replicates.units
-    scale, linear = np.sqrt(covariance.diagonal()), replicates.method.name == "linear"
+    covariance = summary.about(center)[np.ix_(varying, varying)]
+    units = replicates.units
+    scale = np.sqrt(covariance.diagonal())
+    linear = replicates.method.name == "linear"
     precision = np.linalg.pinv(covariance / np.outer(scale, scale), rcond=1e-10, hermitian=True)
 
     def task(_: Batch, found: Deviations) -> FloatArray:

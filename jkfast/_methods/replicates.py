@@ -158,7 +158,8 @@ class Replicates:
 
     def _finished(self) -> tuple[Callable[[Batch], Deviations], Footprint]:
         self.check_unchanged()
-        leave_out, repairs = self.method.leave_out(self.fit, self.units, self.run), self.repairs
+        leave_out = self.method.leave_out(self.fit, self.units, self.run)
+        repairs = self.repairs
         transformations, drop, units = self.transformations, self.drop, self.units
 
         def repaired(batch: Batch) -> Deviations:

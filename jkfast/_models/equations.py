@@ -158,7 +158,8 @@ class SmoothFit(EquationFit):
 
     def _tilted(self, tilts: Tilts) -> tuple[FloatArray, FloatArray]:
         """θ′ = -ΣUψ and θ″ = -2 ΣUΨ θ′ - Σ∂²ψ[θ′, θ′], where Λ is the identity."""
-        gradients, run = self.basis, tilts.run
+        gradients = self.basis
+        run = tilts.run
         if tilts.transformations:
             lengths = tilts.transformations[0].short_steps(self.basis.T, tilts.n)
             moves = self.basis.T * lengths[:, None]
@@ -168,7 +169,8 @@ class SmoothFit(EquationFit):
         gamma, (scores, pulls) = tilts.total(
             partial(self.tilted_sums, changes, gradients), self.tilt_room
         )
-        second, steps = 2 * np.sum(pulls * scores, axis=1), tilts.steps(0.01)
+        second = 2 * np.sum(pulls * scores, axis=1)
+        steps = tilts.steps(0.01)
         if not self.exact:
             # Differences of a user's function expect directions of about a standard error.
             second -= tilts.n * self.bends(scores / np.sqrt(tilts.n), gradients, run)

@@ -81,20 +81,23 @@ class Information:
     def moments(self, contrasts: FloatArray, pairs: IntArray, sample: Sample) -> PairMoments:
         """NaN for a pair whose digits cancel. Many pairs take several passes, to bound memory."""
         p = contrasts.shape[1]
-        size, found = max(MOST_PRODUCTS // (p * min(p, sample.units.size)), 1), []
+        size = max(MOST_PRODUCTS // (p * min(p, sample.units.size)), 1)
+        found = []
         for start in range(0, len(pairs), size):
             used, local = np.unique(pairs[start : start + size], return_inverse=True)
             found.append(self._moments(contrasts[used], local.reshape(-1, 2), sample))
         return PairMoments(*map(np.concatenate, zip(*found, strict=True)))
 
     def _moments(self, contrasts: FloatArray, pairs: IntArray, sample: Sample) -> PairMoments:
-        units, p = sample.units, contrasts.shape[1]
+        units = sample.units
+        p = contrasts.shape[1]
         hessians = units.sums(Summand(self._hessians, p * p, self.width), sample.run)
         # With fewer units than parameters, their pulls take less room than the products.
         limit, summed = (0.0, pairs[:0]) if units.size <= p else (HEAVY, pairs)
 
         def task(batch: Batch) -> tuple[FloatArray, FloatArray, FloatArray, list[Heavy]]:
-            counts, flat = sample.counts(batch), None
+            counts = sample.counts(batch)
+            flat = None
             if batch.bounds is None:
                 terms = self.terms(batch.removed())
                 found = adjustment.row_sums(terms, counts, contrasts, summed, limit)
@@ -182,10 +185,12 @@ def _among(
     pulls: FloatArray, copies: FloatArray, contrasts: FloatArray, pairs: IntArray
 ) -> PairMoments:
     """The moments of some units by themselves, from every P_uv."""
-    others, found = np.outer(copies, copies) - np.diag(copies), []
+    others = np.outer(copies, copies) - np.diag(copies)
+    found = []
     reach = partial(np.einsum, "ua,a->u")
     for j, k in pairs.tolist():
-        mixed, crossed = reach(pulls[j], contrasts[k]), pulls[j] @ pulls[k].T
+        mixed = reach(pulls[j], contrasts[k])
+        crossed = pulls[j] @ pulls[k].T
         own = mixed**2 + reach(pulls[j], contrasts[j]) * reach(pulls[k], contrasts[k])
         shared = crossed * crossed.T + (pulls[j] @ pulls[j].T) * (pulls[k] @ pulls[k].T)
         found.append((mixed @ copies, own @ copies + np.sum(others * shared)))

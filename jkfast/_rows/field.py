@@ -259,7 +259,8 @@ def _joined(columns: list[AnyArray]) -> list[AnyArray]:
             c.base is first.base and c.dtype == first.dtype and c.strides[0] == first.strides[0]
             for c in columns
         ):
-            shape, strides = (len(first), len(columns)), (first.strides[0], gaps.pop())
+            shape = (len(first), len(columns))
+            strides = (first.strides[0], gaps.pop())
             return [np.lib.stride_tricks.as_strided(first, shape, strides, writeable=False)]
     return columns
 

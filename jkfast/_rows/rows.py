@@ -118,7 +118,9 @@ class Selection(Rows):
     """The rows of one chunk, such as a sample, as a source of their own."""
 
     def __init__(self, chunk: Chunk) -> None:
-        self.chunk, self.fields, self.omit = chunk, chunk.table.fields, chunk.table.omit
+        self.chunk = chunk
+        self.fields = chunk.table.fields
+        self.omit = chunk.table.omit
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
         ranges = cuts(self.chunk.size, self.chunk.table.held(width))
@@ -135,7 +137,10 @@ class Reweighted(Rows):
     """Other rows with each frequency multiplied by a factor."""
 
     def __init__(self, rows: Rows, factor: Callable[[Chunk], FloatArray]) -> None:
-        self.rows, self.factor, self.fields, self.omit = rows, factor, rows.fields, rows.omit
+        self.rows = rows
+        self.factor = factor
+        self.fields = rows.fields
+        self.omit = rows.omit
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
         return self.rows.reduce(lambda chunk: task(self._apply(chunk)), run, width)

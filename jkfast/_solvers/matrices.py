@@ -28,7 +28,8 @@ def product(left: FloatArray, right: FloatArray) -> FloatArray:
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
     """left.T @ right, for tall matrices."""
-    panel, q = Panel(len(left), [(left, None), (right, None)]), left.shape[1]
+    panel = Panel(len(left), [(left, None), (right, None)])
+    q = left.shape[1]
     return sums.cross_products(panel, with_y=False)[0][:q, q:]
 
 
@@ -58,7 +59,8 @@ def scatter(tall: FloatArray, weights: FloatArray | None = None) -> Scatter:
     shift = np.concatenate([[0], head[len(head) // 2], [0]])
     panel = Panel(len(tall), [(tall, None)], weights=_column(weights), intercept=True, shift=shift)
     products = sums.cross_products(panel, with_y=False)[0]
-    total, first = float(products[0, 0]), products[0, 1:]
+    total = float(products[0, 0])
+    first = products[0, 1:]
     mean = first / (total or 1)
     return Scatter(total, mean + shift[1:-1], products[1:, 1:] - np.outer(mean, first))
 

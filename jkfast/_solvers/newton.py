@@ -94,7 +94,8 @@ def polish(problems: Problems, starts: FloatArray, smooth: bool) -> tuple[FloatA
     It gives up on a problem as soon as the steps fail to shrink fast. If the equations are
     `smooth`, their rate of shrinking is trusted to spare the last evaluation.
     """
-    points, solved = starts.copy(), np.zeros(len(starts), dtype=bool)
+    points = starts.copy()
+    solved = np.zeros(len(starts), dtype=bool)
     which = np.arange(len(starts))
     _, scores, hessians = problems.evaluate(which, points, Need.ROUGH_HESSIAN)
     previous = 2 * _length(points - problems.center) + 8 * problems.absolute
@@ -116,7 +117,9 @@ def polish(problems: Problems, starts: FloatArray, smooth: bool) -> tuple[FloatA
         going = sound & ~done
         if not going.any():
             break
-        which, hessians, previous = which[going], hessians[going], sizes[going]
+        which = which[going]
+        hessians = hessians[going]
+        previous = sizes[going]
         scores = problems.evaluate(which, points[which], Need.SCORE).score
     return points, solved
 
@@ -135,13 +138,18 @@ def hasten(
     fail to shrink end the search unsolved. `bend(point, step)` guesses the score's quadratic term,
     which a long step allows for (Chebyshev's method).
     """
-    one, point, step = np.arange(1), np.zeros((1, len(hessian))), np.zeros(len(hessian))
-    fresh, previous, before = price < 1.4, problems.unit, np.zeros(len(hessian))
+    one = np.arange(1)
+    point = np.zeros((1, len(hessian)))
+    step = np.zeros(len(hessian))
+    fresh = price < 1.4
+    previous = problems.unit
+    before = np.zeros(len(hessian))
     for turn in range(30):
         _, scores, hessians = problems.evaluate(
             one, point + step, Need.ROUGH_HESSIAN if fresh else Need.SCORE
         )
-        change, bent = scores[0] - before, hessian @ step
+        change = scores[0] - before
+        bent = hessian @ step
         if fresh:
             hessian = hessians[0]
         elif change @ step > 0:
@@ -163,7 +171,9 @@ def hasten(
         # The steps still needed at this rate. After a fresh Hessian there are about three.
         needed = np.log(problems.absolute / (2 * size)) / np.log(min(rate, 0.99))
         fresh = price < 1.4 or needed <= 1 or (not fresh and needed > price + 3)
-        step, previous, before = steps[0], size, scores[0]
+        step = steps[0]
+        previous = size
+        before = scores[0]
     return Solutions(point, 0 * point, hessian[None], np.zeros(1, dtype=bool))
 
 
@@ -171,14 +181,16 @@ def hasten(
 def solve(problems: Problems, starts: FloatArray, most: int = MOST_STEPS) -> Solutions:
     """Newton steps, damped to stay within a trusted radius, and shortened until they do good."""
     count = len(starts)
-    points, everyone = starts.copy(), np.arange(count)
+    points = starts.copy()
+    everyone = np.arange(count)
     values, scores, hessians = problems.evaluate(everyone, points, Need.EVERYTHING)
     active = _finite(values, scores, hessians)
     reference = problems.reference or max(
         float(np.linalg.norm(hessians[active], axis=(1, 2)).max(initial=0)), 1e-300
     )
     result = Solutions(points, np.zeros_like(points), hessians, np.zeros(count, dtype=bool))
-    steps, inverses = result.steps, np.zeros_like(hessians)
+    steps = result.steps
+    inverses = np.zeros_like(hessians)
     radius = np.full(count, 10.0 * problems.unit)
     previous = np.full(count, np.inf)
     lengths = np.ones(count)
@@ -190,7 +202,8 @@ def solve(problems: Problems, starts: FloatArray, most: int = MOST_STEPS) -> Sol
             hessians[moved], scores[moved], radius[moved], problems, reference
         )
         steps[moved] = -np.einsum("kij,kj->ki", inverses[moved], scores[moved])
-        sizes, tolerance = _length(steps[moved]), problems.tolerance(points[moved])
+        sizes = _length(steps[moved])
+        tolerance = problems.tolerance(points[moved])
         # Beside a point of infinite curvature, steps are tiny but grow. So a small step counts
         # only with a small score, or once steps have stopped growing or have stalled in rounding.
         ratio = sizes / previous[moved]
@@ -201,7 +214,8 @@ def solve(problems: Problems, starts: FloatArray, most: int = MOST_STEPS) -> Sol
         done |= settled & (ratio >= 0.5) & (sizes <= problems.excusable(tolerance))
         latest.update(zip(moved.tolist(), flat, strict=True))
         result.converged[moved[done]], active[moved[done]] = True, False
-        previous[moved], lengths[moved] = sizes, 1
+        previous[moved] = sizes
+        lengths[moved] = 1
 
         which = everyone[active]
         if not len(which):
@@ -252,7 +266,8 @@ def _invert(
         right = right.swapaxes(1, 2)
     else:
         values, left = np.linalg.eigh(hessians)
-        values, right = abs(values), left
+        values = abs(values)
+        right = left
     pull = abs(np.einsum("kij,ki->kj", left, scores))
     flat = values <= FLAT * reference
     resting = flat & (pull <= 10 * FLAT * reference * problems.unit)
@@ -272,13 +287,16 @@ def _judge(
     trial: Evaluation,
 ) -> tuple[BoolArray, FloatArray]:
     """Whether to take each step, and by what factor to shorten it if not."""
-    finite, size = _finite(*trial), _length(step)
+    finite = _finite(*trial)
+    size = _length(step)
     if problems.shape == "root":
         # Deuflhard's test, which does not depend on how the equations are scaled.
         before, after = (_length(np.einsum("kij,kj->ki", inverse, s)) for s in (score, trial.score))
         good = (after < before - 1e-3 * size) | ((after <= before) & (before > 0.99 * size))
         return finite & good, np.where(finite & (after < 100 * before), 0.5, 0.1)
-    descent, slope, fall = -_dot(score, step), _dot(trial.score, step), value - trial.value
+    descent = -_dot(score, step)
+    slope = _dot(trial.score, step)
+    fall = value - trial.value
     # Near the minimum the values differ by rounding only, and the slope must decide.
     noise = np.where(size < 1e-5 * problems.unit, np.inf, 1e-11 * abs(value))
     good = (fall > np.maximum(noise, 0.1 * descent)) | ((fall >= -noise) & (slope <= 0.6 * descent))
@@ -298,9 +316,11 @@ def broyden(
 
     `excess` is a step's length over the error that may be left.
     """
-    point, inverse = np.zeros(len(hessian)), np.linalg.inv(hessian)
+    point = np.zeros(len(hessian))
+    inverse = np.linalg.inv(hessian)
     step = -inverse @ score(point)
-    first, rate = np.linalg.norm(step), 0.2
+    first = np.linalg.norm(step)
+    rate = 0.2
     for _ in range(40):
         if not np.linalg.norm(step) <= 2 * first:
             return None
@@ -312,5 +332,6 @@ def broyden(
         if gain > 0.1 * (step @ step):
             inverse += np.outer(plain, step @ inverse) / gain
             plain *= step @ step / gain
-        rate, step = min(2 * float(np.linalg.norm(plain) / np.linalg.norm(step)), 1), plain
+        rate = min(2 * float(np.linalg.norm(plain) / np.linalg.norm(step)), 1)
+        step = plain
     return None

@@ -111,8 +111,10 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, local: Local) -> "Entries":
-        runs, fpc = local.runs, local.runs.table.extras.get("fpc")
-        rows, starts = runs.chunk(0, runs.size).rows, runs.edges(np.arange(runs.size))
+        runs = local.runs
+        fpc = local.runs.table.extras.get("fpc")
+        rows = runs.chunk(0, runs.size).rows
+        starts = runs.edges(np.arange(runs.size))
         figures = np.ones(runs.size, FIGURES)
         copies, present = local.members.copies, local.members.present
         assert copies is not None
@@ -142,10 +144,8 @@ class Entries(NamedTuple):
             )
         )
         order, bounds, firsts = sort_rows(clusters, strata)
-        figures, ends = (
-            np.concatenate([part.figures for part in parts]),
-            firsts if bounds is None else bounds,
-        )
+        figures = np.concatenate([part.figures for part in parts])
+        ends = firsts if bounds is None else bounds
         assert ends is not None
         order = np.arange(len(figures)) if order is None else order
         heads = order[ends[:-1]]
@@ -170,7 +170,8 @@ class Pile:
     settled: int = 0
 
     def __add__(self, other: "Pile") -> "Pile":
-        parts, size = self.parts + other.parts, self.size + other.size
+        parts = self.parts + other.parts
+        size = self.size + other.size
         if size <= 2 * self.settled + 2**20:
             return Pile(parts, self.merge, size, self.settled)
         merged = self.merge(parts)
@@ -190,7 +191,8 @@ class Vocabulary:
     """The places of labels among distinct ones."""
 
     def __init__(self, distinct: AnyArray) -> None:
-        self.distinct, self.places = distinct, None
+        self.distinct = distinct
+        self.places = None
         if distinct.dtype == object:
             self.places = {label: k for k, label in enumerate(distinct.tolist())}
 

@@ -102,7 +102,8 @@ class Plan:
                 "weights hold the whole design. Leave out one or the other."
             )
         units = Reweightings(self.rows, given, self.run)
-        self.rows, self.counted = units.rows, [units]
+        self.rows = units.rows
+        self.counted = [units]
 
     def _check_sizes(self) -> None:
         if not check_flag("weight_by_size", self.weight_by_size):
@@ -199,7 +200,8 @@ class Plan:
         if origin and dropped and self.surveyed and len(whole) == len(given):
             indexes = [origin.index, *(pandas_index(x) for x in passed)]
             index = next((index for index in indexes if index is not None), None)
-            self.rows, self.columns = with_dropped_rows(table, index), given
+            self.rows = with_dropped_rows(table, index)
+            self.columns = given
         elif origin and origin.renumbered:
             indexes = [pandas_index(origin.select(x)) for x in passed]
             index = next((index for index in indexes if index is not None), None)

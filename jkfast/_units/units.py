@@ -72,7 +72,8 @@ class Units(ABC):
     def described(self, count: int) -> str:
         """For a table's heading, where so many units count."""
         strata = len(self.strata.counts) if self.strata else 1
-        within, weighted = f" in {strata:,} strata" * (strata > 1), bool(self.uneven)
+        within = f" in {strata:,} strata" * (strata > 1)
+        weighted = bool(self.uneven)
         return f"{count:,} {self.noun}s{within} left out in turn" + ", weighted by size" * weighted
 
     def check_leaves(self, asked: str) -> None:
@@ -141,7 +142,8 @@ class Units(ABC):
         numbers, values = zip(
             *self.reduce(lambda batch: [task(batch)], run, footprint), strict=True
         )
-        ranks, joined = self.ranks(np.concatenate(numbers)), np.concatenate(values)
+        ranks = self.ranks(np.concatenate(numbers))
+        joined = np.concatenate(values)
         return joined if (ranks[1:] > ranks[:-1]).all() else joined[np.argsort(ranks)]
 
     def sums(self, summand: Summand, run: Runner) -> Sums:
@@ -155,7 +157,8 @@ class Units(ABC):
 
     def factors(self, numbers: IntArray) -> Factors:
         """A function giving, for each of these units, the factors on a chunk's weights."""
-        removals, boosts = self.removals(numbers), self.boosts(numbers)
+        removals = self.removals(numbers)
+        boosts = self.boosts(numbers)
 
         def factors(chunk: Chunk) -> FloatArray:
             unit, row, copies = removals(chunk)
@@ -170,7 +173,8 @@ class Units(ABC):
 
     def copies_without(self, numbers: IntArray, table: Chunk, counts: AnyArray) -> AnyArray:
         """Each row's copies once all these units have left. `counts` has them, or a mask."""
-        (_, rows, taken), copies = self.removals(numbers)(table), counts.copy()
+        (_, rows, taken) = self.removals(numbers)(table)
+        copies = counts.copy()
         if copies.dtype == bool:
             copies[rows] = False
             return copies

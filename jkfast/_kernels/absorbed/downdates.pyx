@@ -91,7 +91,8 @@ cdef inline void predict(Unit *u, const double *vector) noexcept nogil:
             entry += vector[u.own[i * u.factors + j]]
         along[i] = entry
     for j in range(u.p):
-        column, entry = u.z + j * u.stride, vector[j]
+        column = u.z + j * u.stride
+        entry = vector[j]
         for i in range(u.rows):
             along[i] += entry * column[i]
 
@@ -130,9 +131,11 @@ cdef inline void pull(Unit *u, double *out, bint nested) noexcept nogil:
     for i in range(u.rows):
         u.sums[u.cell[i]] += along[i]
     for c in range(u.cells):
-        e, total = u.span[2 * c], u.sums[c]
+        e = u.span[2 * c]
+        total = u.sums[c]
         if u.plain[c]:
-            target, shares = out + u.place[u.levels[e]], u.shares + e
+            target = out + u.place[u.levels[e]]
+            shares = u.shares + e
             for j in range(u.span[2 * c + 1] - e):
                 target[j] -= total * shares[j]
         else:
@@ -188,7 +191,8 @@ cdef bint solve(Unit *u, double floor) noexcept nogil:
         if not curve > 1e-2 * FRAGILE * plain:
             # What is left lies along a lost direction. That is harmless if it is only rounding.
             return square <= 1e4 * enough
-        step, before = square / curve, square
+        step = square / curve
+        before = square
         u.length += step * (2 * dot(u.solution, u.pushed, size) + step * plain)
         for j in range(size):
             u.solution[j] += step * u.direction[j]
@@ -238,9 +242,13 @@ cdef class Downdates:
         self.crossing, self.inverse, self.reach, self.rows = crossing, inverse, reach, rows
         self.bounds, self.z, self.norm, self.taken = bounds, z, norm, taken
         self.wide = current().lanes >= 4
-        u.p, u.factors, u.minor = z.shape[0], crossing.codes.shape[1] - 1, crossing.minor
-        u.stride, most = z.shape[1], np.diff(bounds).max(initial=0) + 1
-        self.by_row, self.vectors = np.empty((5, most)), np.zeros((6, u.p + u.minor + 1))
+        u.p = z.shape[0]
+        u.factors = crossing.codes.shape[1] - 1
+        u.minor = crossing.minor
+        u.stride = z.shape[1]
+        most = np.diff(bounds).max(initial=0) + 1
+        self.by_row = np.empty((5, most))
+        self.vectors = np.zeros((6, u.p + u.minor + 1))
         self.cell, self.major_of, self.plain = np.empty((3, most), dtype=np.intc)
         self.own, self.span = np.empty(most * u.factors + 1, np.intc), np.empty(2 * most, np.intp)
         self.place, self.listed = np.full((2, u.minor + 1), -1, dtype=np.intc)
@@ -265,10 +273,13 @@ cdef class Downdates:
             self.cell_of[self.major_of[c]] = 0
         for j in range(u.touched):
             u.place[u.listed[j]] = -1
-        u.rows, u.cells, u.touched = self.bounds[unit + 1] - first, 0, 0
+        u.rows = self.bounds[unit + 1] - first
+        u.cells = 0
+        u.touched = 0
         u.z = &self.z[0, first]
         for i in range(u.rows):
-            f, u.taken[i] = self.crossing.codes[self.rows[first + i], 0], self.taken[first + i]
+            f = self.crossing.codes[self.rows[first + i], 0]
+            u.taken[i] = self.taken[first + i]
             if not self.cell_of[f]:
                 self.major_of[u.cells] = f
                 u.sums[u.cells] = u.offsets[u.cells] = 0

@@ -158,7 +158,8 @@ cdef class Crossing:
         cdef ptrdiff_t f, e, k, row, level, count = 0, major = bounds.shape[0] - 1
         cdef double weight, total
         self.codes, self.order, self.bounds, self.weights = codes, order, bounds, weights
-        self.ordered, self.weighted = order is not None, weights is not None
+        self.ordered = order is not None
+        self.weighted = weights is not None
         self.major, self.minor = major, minor
         if bounds[major] != codes.shape[0] or (
             self.weighted and weights.shape[0] != codes.shape[0]

@@ -27,7 +27,8 @@ cdef void apply(double *out, const double *slopes, const double *move, ptrdiff_t
     for a in range(p):
         total = out + a * JK_STRIDE
         for j in range(p):
-            left, right = slopes + (j * p + a) * JK_STRIDE, move + j * JK_STRIDE
+            left = slopes + (j * p + a) * JK_STRIDE
+            right = move + j * JK_STRIDE
             for i in range(m):
                 total[i] += left[i] * right[i]
 

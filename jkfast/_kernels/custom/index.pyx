@@ -59,8 +59,10 @@ def run_sums(Panel panel not None, const ptrdiff_t[::1] edges not None,
                     start = row
                     m = panel.load(start)
                 # The vector code starts on a whole grain, so earlier rows are given no weight.
-                stop, edge = min(bounds[u + 1], start + m), row - (row - start) % JK_GRAIN
-                x, span = panel.x + edge - start, stop - edge
+                stop = min(bounds[u + 1], start + m)
+                edge = row - (row - start) % JK_GRAIN
+                x = panel.x + edge - start
+                span = stop - edge
                 for k in range(first.shape[0]):
                     weigh(weighed, &first[k, edge], &weights[edge], row - edge, span)
                     panel.vector.project(&scores[u, edges[k]], x + edges[k] * JK_STRIDE, weighed,
@@ -117,7 +119,8 @@ def row_steps(Panel panel not None, const ptrdiff_t[::1] edges not None,
             m = panel.load(start)
             memset(solved, 0, count * (p + count) * JK_STRIDE * sizeof(double))
             for k in range(count):
-                left, b = panel.x + edges[k] * JK_STRIDE, edges[k + 1] - edges[k]
+                left = panel.x + edges[k] * JK_STRIDE
+                b = edges[k + 1] - edges[k]
                 panel.vector.product(solved + k * p * JK_STRIDE, left, &parts[p * edges[k]], p, b,
                                      m, &panel.ahead)
                 panel.vector.combine(along + k * JK_STRIDE, panel.zeros, left, &advance[edges[k]],
@@ -125,7 +128,8 @@ def row_steps(Panel panel not None, const ptrdiff_t[::1] edges not None,
                 for j in range(k + 1):
                     total = hat + (k * count + j) * JK_STRIDE
                     for a in range(edges[j], edges[j + 1]):
-                        left, right = panel.x + a * JK_STRIDE, solved + (k * p + a) * JK_STRIDE
+                        left = panel.x + a * JK_STRIDE
+                        right = solved + (k * p + a) * JK_STRIDE
                         for i in range(m):
                             total[i] += left[i] * right[i]
                     if j < k:
@@ -149,7 +153,8 @@ def row_steps(Panel panel not None, const ptrdiff_t[::1] edges not None,
                     along[k * JK_STRIDE + i] = 0 if fragile[start + i] else vector[k] / scale[k]
             for k in range(count):
                 for a in range(p):
-                    left, right = along + k * JK_STRIDE, solved + (k * p + a) * JK_STRIDE
+                    left = along + k * JK_STRIDE
+                    right = solved + (k * p + a) * JK_STRIDE
                     total = &out[a, start]
                     for i in range(m):
                         total[i] += left[i] * right[i]

@@ -52,7 +52,8 @@ def shares(Terms terms not None, const ptrdiff_t[::1] bounds,
     cdef double *column
     with nogil:
         while first < terms.size:
-            m, start = along(terms, first, contrasts, space.data), 0
+            m = along(terms, first, contrasts, space.data)
+            start = 0
             for j in range(k):
                 column = space.column(j)
                 for i in range(m):

@@ -108,7 +108,8 @@ def absolute_window(Terms terms not None, double low, double high):
                 for i in range(m):
                     size = fabs(eta[i])
                     below += total[i] * (size < low)
-                    values[kept], weights[kept] = size, total[i]
+                    values[kept] = size
+                    weights[kept] = total[i]
                     kept += (size >= low) & (size <= high) & (total[i] > 0)
             else:
                 for i in range(m):

@@ -71,7 +71,8 @@ def appraise(const double[:, :] gram not None, const double[:, :] whitener not N
     cdef double[::1] norms = result
     cdef double base = sqrt(gram[anchor, anchor]) if 0 <= anchor < p else 0
     for j in range(p):
-        norms[j], reach = sqrt(gram[j, j]), 0
+        norms[j] = sqrt(gram[j, j])
+        reach = 0
         for k in range(j, p):
             reach += whitener[k, j] * whitener[k, j]
         shifted = max(shifted, reach * gram[j, j])

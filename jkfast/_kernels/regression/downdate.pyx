@@ -135,7 +135,8 @@ def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] bas
     if basis.shape[1] != terms.p:
         raise ValueError("the basis does not match the terms")
     deviations = np.empty((basis.shape[0], n)) if target is None else target
-    counts, marks = np.empty(n if panel.weighted else 0), np.zeros(n, dtype=bool)
+    counts = np.empty(n if panel.weighted else 0)
+    marks = np.zeros(n, dtype=bool)
     base = np.zeros(basis.shape[0]) if base is None else base
     cdef double[:, :] out = deviations
     cdef double start
@@ -229,8 +230,10 @@ def group_deviations(Terms terms not None, const ptrdiff_t[::1] bounds not None,
                 stop = min(bounds[u + 1], first + m)
                 if small:
                     for i in range(row - first, stop - first):
-                        score, second = terms.rho.first[i], terms.rho.second[i]
-                        root, sign[kept] = sqrt(factor * fabs(second)), -1 if second < 0 else 1
+                        score = terms.rho.first[i]
+                        second = terms.rho.second[i]
+                        root = sqrt(factor * fabs(second))
+                        sign[kept] = -1 if second < 0 else 1
                         for j in range(p):
                             entry = terms.z[j * JK_STRIDE + i]
                             deviation[j] += score * entry

@@ -193,7 +193,8 @@ def nonlinearity(Terms terms not None, double radius):
             memcpy(score, terms.rho.first, m * sizeof(double))
             memcpy(slope, terms.rho.second, m * sizeof(double))
             for i in range(m):
-                reach[i], worst[i] = radius * sqrt(terms.norm[i]), 0
+                reach[i] = radius * sqrt(terms.norm[i])
+                worst[i] = 0
             for side in range(-1, 2, 2):
                 for i in range(m):
                     moved[i] = eta[i] + side * reach[i]

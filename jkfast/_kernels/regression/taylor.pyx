@@ -134,7 +134,8 @@ cdef class Remainder:
                 break
             panel.vector.combine(along, panel.zeros, panel.x, row + 6, p, m, &panel.ahead)
             for i in range(m):
-                eta[i], y[i] = row[1] + along[i], row[2]
+                eta[i] = row[1] + along[i]
+                y[i] = row[2]
             differentiate(&self.loss, panel.vector, eta, y, m, &rho)
             for i in range(m):
                 along[i] = row[3] * (rho.first[i] - row[4] - row[5] * along[i])
@@ -195,7 +196,8 @@ cdef class Remainder:
                     moved[i] = terms.eta[i] + length[i] * norm[i]
                     expected[i] = terms.rho.first[i] + leverage * length[i]
                     sizes[0, first + i] = length[i] * length[i] * norm[i]
-                    sizes[2, first + i], step[i] = fabs(leverage), 0
+                    sizes[2, first + i] = fabs(leverage)
+                    step[i] = 0
                 clear_padding(moved, m)
                 terms.evaluate(moved, panel.weight if panel.weighted else NULL, m)
                 for i in range(m):

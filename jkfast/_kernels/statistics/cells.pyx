@@ -56,7 +56,8 @@ cdef inline void read(double *out, const jk_block *block, ptrdiff_t i, ptrdiff_t
     cdef const char *at
     cdef float single
     while width:
-        count, step = min(width, block.columns - first), block.column_stride
+        count = min(width, block.columns - first)
+        step = block.column_stride
         if count > 0:
             at = row_of(block, i) + first * step
             if block.is_float32:
@@ -68,8 +69,10 @@ cdef inline void read(double *out, const jk_block *block, ptrdiff_t i, ptrdiff_t
             else:
                 for j in range(count):
                     memcpy(out + j, at + j * step, 8)
-            out, width = out + count, width - count
-        first, block = max(first - block.columns, 0), block + 1
+            out = out + count
+            width = width - count
+        first = max(first - block.columns, 0)
+        block = block + 1
 
 
 cdef inline void add(double *out, const double *values, ptrdiff_t width) noexcept nogil:
@@ -119,8 +122,10 @@ cdef class Cells:
         cdef ptrdiff_t b, j, paired = 0
         self.kind, self.size, self.groups, self.places = kind, size, groups, places
         self.counts, self.weights, self.theta = counts, weights, theta
-        self.weighted, self.centered = counts is not None, theta is not None
-        self.owners, self.n_blocks = [y, x, codes], len(y) + len(x)
+        self.weighted = counts is not None
+        self.centered = theta is not None
+        self.owners = [y, x, codes]
+        self.n_blocks = len(y) + len(x)
         self.y = <jk_block *> calloc(self.n_blocks, sizeof(jk_block))
         if self.y == NULL:
             raise MemoryError()
@@ -175,7 +180,8 @@ cdef class Cells:
         k = self.group(i)
         if k < 0:
             return -1
-        self.terms[0], self.terms[1] = self.counts[i] if self.weighted else 1, w
+        self.terms[0] = self.counts[i] if self.weighted else 1
+        self.terms[1] = w
         read(y, self.y, i, first, width)
         if self.kind == RATIO:
             read(x, self.x, i, first, width)
@@ -198,8 +204,10 @@ cdef class Cells:
         cdef ptrdiff_t k = self.group(i) if w != 0 else -1
         cdef double x = first_of(self.x, i) if self.kind == RATIO else 1
         cdef double theta = self.theta[k, 0] if self.centered and k >= 0 else 0
-        term.count, term.weight = self.counts[i] if self.weighted else 1, w
-        term.y, term.x = w * (first_of(self.y, i) - theta * x), w * x
+        term.count = self.counts[i] if self.weighted else 1
+        term.weight = w
+        term.y = w * (first_of(self.y, i) - theta * x)
+        term.x = w * x
         return k
 
     cdef inline void add_single(self, double *sums, Term term) noexcept nogil:
@@ -307,7 +315,9 @@ cdef class Cells:
         if thin and fabs(whole[0] + gain[0] - boost * cell[0]) < 1e-6 + 1e-13 * whole[0]:
             memset(out, 0, width * sizeof(double))
             return EMPTIES_A_GROUP
-        whole, gain, cell = whole + 2 + first, gain + 2 + first, cell + 2
+        whole = whole + 2 + first
+        gain = gain + 2 + first
+        cell = cell + 2
         if self.kind != RATIO:
             left = 1 / left if self.kind == MEAN else 1
             for j in range(width):
@@ -357,7 +367,8 @@ cdef class Cells:
                 for h in range(strata):
                     units = 0
                     for u in range(firsts[h], firsts[h + 1]):
-                        count, units = 0, units + copies[u]
+                        count = 0
+                        units = units + copies[u]
                         for i in range(bounds[u], bounds[u + 1] if copies[u] else 0):
                             k = self.load(i, first, width)
                             if k >= 0:

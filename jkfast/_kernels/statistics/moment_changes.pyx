@@ -95,7 +95,8 @@ cdef void rows(const Whole *whole, double *x, const double *w, ptrdiff_t m) noex
             x[i] = ratio_change(&t, -w[i], -w[i] * (x[i] - x_center), -w[i] * (y[i] - y_center))
     else:
         for i in range(m):
-            u, v = x[i] - x_center, y[i] - y_center
+            u = x[i] - x_center
+            v = y[i] - y_center
             x[i] = correlation_change(&t, -w[i], -w[i] * u, -w[i] * v, -w[i] * u * u,
                                       -w[i] * u * v, -w[i] * v * v)
 

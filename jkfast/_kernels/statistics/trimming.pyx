@@ -33,7 +33,8 @@ cdef class Runs:
                 for e in range(bounds[r], bounds[r + 1]):
                     total += weights[e]
                     self.mass[e + r + 1] = <double> total
-                turn, total = self.before(r, middle) - r, 0
+                turn = self.before(r, middle) - r
+                total = 0
                 for e in range(turn, bounds[r + 1]):
                     total += weights[e] * values[places[e]]
                     self.moment[e + r + 1] = <double> total
@@ -86,7 +87,8 @@ def trimmed_means(const double[::1] values not None, Runs whole not None, Runs u
             for side in range(2):
                 target = total * (1 - shares[u] if side else shares[u])
                 # A cut that falls between two values, but for rounding, takes the inner one.
-                low, high = 0, n
+                low = 0
+                high = n
                 while high - low > 1:
                     middle = (low + high) // 2
                     sums_below(sums, middle, whole, units, u, strata, stratum[u], boosts[u])

@@ -133,7 +133,8 @@ cdef inline void spread(double *sums, const char **columns, const ptrdiff_t *str
     memcpy(at, columns, sizeof(at))
     for i in range(m):
         prefetch(columns[i % FOUR] + (i + 128) * strides[i % FOUR])
-        own, base = sums + places[i] * FOUR * FOUR, weight[i]
+        own = sums + places[i] * FOUR * FOUR
+        base = weight[i]
         for c in range(FOUR):
             memcpy(&value, at[c], sizeof(double))
             add_four(own + c * FOUR, value - base, terms + i * FOUR)

@@ -72,13 +72,16 @@ class Curve(Equations):
         if self.jac or not stencil.share:
             return self.terms(data, theta, stencil, False)
         # The slopes are multiplied by residuals, so the error of one-sided ones averages out.
-        f, share = self.function(data), stencil.share
+        f = self.function(data)
+        share = stencil.share
         fitted = f(theta)
         slopes = np.array([f(theta + share * step) - fitted for step in stencil.steps.T])
         return Dense(None, (slopes * (self._rho(fitted, data).first / share)).T, None)
 
     def terms(self, data: _Points, theta: FloatArray, stencil: Stencil, hessian: bool) -> Dense:
-        fitted, p, bends = self.function(data)(theta), len(theta), None
+        fitted = self.function(data)(theta)
+        p = len(theta)
+        bends = None
         rho = self._rho(fitted, data)
         if hessian and self.bends and self.jac is None and self.hess is None:
             slopes, bends = stencil.first_and_second(self.function(data), theta, fitted, False)
@@ -129,7 +132,8 @@ class Curve(Equations):
         parts = rows.reduce(lambda c: [p] if (p := self.present(c)) else [], run, rows.width)
         roots = np.sqrt(np.concatenate([part.weights for part in parts]))
 
-        origin, axes = 0 * start if bold else start, self.axes(rows, start, run)
+        origin = 0 * start if bold else start
+        axes = self.axes(rows, start, run)
 
         def residuals(change: FloatArray) -> FloatArray:
             fitted = [self.function(p.data)(origin + change) - p.data.y for p in parts]
@@ -222,10 +226,12 @@ class RobustCurve:
 
 
 def _scale_terms(fit: UserFit, chunk: Chunk) -> ScaleTerms:
-    curve, residuals = cast(Curve, fit.local.equations), np.zeros(chunk.size)
+    curve = cast(Curve, fit.local.equations)
+    residuals = np.zeros(chunk.size)
     residuals[chunk.totals() != 0] = curve.residuals(chunk, fit.estimate)[0]
     rho = by_row.loss_derivatives(curve.rho, residuals, residuals)
-    first, second = chunk.totals() * rho.first, chunk.totals() * rho.second
+    first = chunk.totals() * rho.first
+    second = chunk.totals() * rho.second
     # A row without a score adds nothing to any of the sums, so its z is not needed.
     z = fit.sums(chunk, None, False) / np.where(first != 0, first, np.inf)[:, None]
     return ScaleTerms(residuals, first, second, z)

@@ -87,7 +87,8 @@ class IndexMLE(UserModel):
         self._rows = rows_of(
             responses | columns, nan_policy, {"weights": weights, "freq_weights": freq_weights}
         )
-        self._logpdf, self._responses = logpdf, tuple(responses)
+        self._logpdf = logpdf
+        self._responses = tuple(responses)
         self._predictors: list[_Predictor] = []
         for name, key in zip(predictors, fields, strict=True):
             if key in columns:

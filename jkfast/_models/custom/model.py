@@ -127,7 +127,8 @@ class _Roots(_OnRows):
         )
 
     def terms(self, data: _Given, theta: FloatArray, stencil: Stencil, hessian: bool) -> Dense:
-        psi, p = self.function(data), len(theta)
+        psi = self.function(data)
+        p = len(theta)
         if not hessian:
             return Dense(None, psi(theta), None)
         if self.jac is None:

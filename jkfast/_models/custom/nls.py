@@ -73,7 +73,8 @@ class NLS(UserModel):
     ) -> None:
         check_callable(f=f, jac=jac, hess=hess)
         check_loss(Power(2) if loss is None else loss, scale)
-        transposed, is_lazy = False, library(x) == "dask"
+        transposed = False
+        is_lazy = library(x) == "dask"
         if library(x) not in ("pandas", "polars") and not (is_lazy and hasattr(x, "index")):
             x = x if is_lazy else numeric("x", as_array("x", x))
             transposed = x.ndim == 2 and x.shape[1] == _length(y)
@@ -83,7 +84,9 @@ class NLS(UserModel):
         self._rows = rows_of(
             columns, nan_policy, {"weights": weights, "freq_weights": freq_weights}
         )
-        self._equations, self._loss, self._scale = Curve(f, jac, hess, transposed), loss, scale
+        self._equations = Curve(f, jac, hess, transposed)
+        self._loss = loss
+        self._scale = scale
         self._begin(start)
         self._names = _argument_names(f, len(self._start)) or self._names
 

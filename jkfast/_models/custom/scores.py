@@ -127,10 +127,8 @@ class Scores(EquationModel):
         nan_policy: NanPolicy = "raise",
     ) -> None:
         self._estimate = np.atleast_1d(finite_array("estimate", estimate))
-        fields, derivatives = (
-            {"scores": matrix_field("scores", scores)},
-            as_array("jacobian", jacobian),
-        )
+        fields = {"scores": matrix_field("scores", scores)}
+        derivatives = as_array("jacobian", jacobian)
         n, p = fields["scores"].size, fields["scores"].width
         if self._estimate.shape != (p,):
             raise ValueError(

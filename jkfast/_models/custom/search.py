@@ -139,7 +139,9 @@ class Search:
 
     def _whitened(self, at: LocalEquations) -> LocalEquations:
         """The same point, in coordinates where Λ is about the identity."""
-        totals, old, theta = self._totals(at), at.coordinates, at.origin
+        totals = self._totals(at)
+        old = at.coordinates
+        theta = at.origin
         rows, columns = _balance(totals.gross)
         left, values, right = np.linalg.svd(totals.hessian * rows[:, None] * columns)
         flat = values <= 1e-13 * values[0]
@@ -158,7 +160,8 @@ class Search:
         scale = np.sqrt(abs(variance.diagonal()))
         sizes, vectors = np.linalg.eigh(variance / np.outer(scale, scale))
         roots = np.sqrt(np.maximum(sizes, 1e-14))
-        turn, back = scale[:, None] * vectors * roots, (vectors / roots).T / scale
+        turn = scale[:, None] * vectors * roots
+        back = (vectors / roots).T / scale
         return self._refitted(at, old.turned(turn, back @ inverse))
 
     def _check_rank(self, theta: FloatArray, basis: FloatArray) -> None:
@@ -179,7 +182,8 @@ class Search:
     def _confirmed(self, at: LocalEquations, totals: Totals) -> Solution:
         """Check that Λ is the function's own: not noise, a kink, or a mistaken derivative."""
         solution = Solution(at, EquationSums(totals.score, totals.hessian), _spread(totals))
-        plain, coordinates = self.equations.by_differences(), at.coordinates
+        plain = self.equations.by_differences()
+        coordinates = at.coordinates
         if plain is None:
             return solution
         values, vectors = np.linalg.eigh(totals.wobble)

@@ -78,7 +78,8 @@ class UserFit(SmoothFit):
         )
 
     def sums(self, chunk: Chunk, bounds: IntArray | None, hessian: bool) -> FloatArray:
-        p, present = len(self.names), self.local.equations.present(chunk)
+        p = len(self.names)
+        present = self.local.equations.present(chunk)
         runs = np.arange(chunk.size + 1) if bounds is None else bounds
         flat = np.zeros((len(runs) - 1, p + p * p * hessian))
         if present:
@@ -108,14 +109,13 @@ class UserFit(SmoothFit):
         return super().quick_steps(units, run, downdate)
 
     def row_moves(self, chunk: Chunk) -> Moves:
-        at, present = self.local.coordinates, self.local.equations.present(chunk)
+        at = self.local.coordinates
+        present = self.local.equations.present(chunk)
         found = Moves(np.zeros((chunk.size, len(self.names))), np.zeros(chunk.size, dtype=bool))
         if not present:
             return found
-        terms, inverse = (
-            self.local.terms(present.data, True),
-            at.per_unit @ self.normalizer @ at.equations,
-        )
+        terms = self.local.terms(present.data, True)
+        inverse = at.per_unit @ self.normalizer @ at.equations
         raw, unsuited = terms.steps(present.weights, inverse, at.per_unit @ self.advance)
         if len(raw) == chunk.size:
             found = found._replace(values=multiply(raw, self._from_raw))
@@ -123,10 +123,8 @@ class UserFit(SmoothFit):
             found.values[present.places] = multiply(raw, self._from_raw)
         rest = np.flatnonzero(unsuited)
         if len(rest):
-            own, places = (
-                self._normalized(terms.select(rest).by_run(present.weights[rest], None)),
-                present.places[rest],
-            )
+            own = self._normalized(terms.select(rest).by_run(present.weights[rest], None))
+            places = present.places[rest]
             found.values[places], found.fragile[places] = dense.solve_each(
                 -own.hessian, -own.score, diagonal=1
             )
@@ -197,11 +195,13 @@ class UserFit(SmoothFit):
 
     def _alone(self, factors: Factors, run: Runner, converge: bool) -> Refit:
         p = len(self.names)
-        problems, start = self._problems(lambda _: factors, run), np.zeros((1, p))
+        problems = self._problems(lambda _: factors, run)
+        start = np.zeros((1, p))
         _, scores, hessians = problems.evaluate(np.arange(1), start, newton.Need.EVERYTHING)
         # Differences leave more noise in a Hessian than the solver's own threshold allows for.
         move, flat = newton.partial_step(hessians[0], scores[0], 1e-8, 1.0)
-        cause, blur = Cause.SINGULAR if converge else Cause.FLAT, 1e-6
+        cause = Cause.SINGULAR if converge else Cause.FLAT
+        blur = 1e-6
         if converge:
             span = np.linalg.svd(flat)[0][:, flat.shape[1] :] if flat.size else np.eye(p)
             if not span.size:
@@ -216,13 +216,16 @@ class UserFit(SmoothFit):
                 np.nan_to_num(found.hessians[0]), np.zeros(span.shape[1]), 1e-7, 1.0
             )
             if faded.size and np.linalg.norm(there) <= 1e-6 * self.spread:
-                flat, cause, blur = np.hstack([flat, span @ faded]), Cause.DIVERGED, 1e-3
+                flat = np.hstack([flat, span @ faded])
+                cause = Cause.DIVERGED
+                blur = 1e-3
             elif not found.converged[0]:
                 return Refit.failed(p, Cause.DIVERGED)
             else:
                 rest = found.steps[0]
                 if found.flat:
-                    flat, cause = np.hstack([flat, span @ found.flat[0]]), Cause.DIVERGED
+                    flat = np.hstack([flat, span @ found.flat[0]])
+                    cause = Cause.DIVERGED
             move = span @ (found.points[0] + rest)
         reach = np.linalg.norm(self.basis, axis=1)
         lost = np.linalg.norm(self.basis @ flat, axis=1) > blur * reach

@@ -44,7 +44,8 @@ class Regression(EquationModel):
             rows, self._factors = with_factors(rows, absorb)
             check_flag("intercept", intercept)
             intercept = False
-        self._rows, self._names = rows, column_names(rows, intercept)
+        self._rows = rows
+        self._names = column_names(rows, intercept)
         self._intercept = bool(intercept)
 
     def _idle_rows(self, counts: FloatArray | None) -> BoolArray | None:
@@ -70,7 +71,8 @@ class Regression(EquationModel):
     def _least_squares(self, title: str, request: Request) -> RegressionFit:
         design, origin = self._design(request)
         solution, (n_obs, weight) = fit_least_squares(design, request.run)
-        whitener, advance = solution.whitener, None
+        whitener = solution.whitener
+        advance = None
         if origin is None:
             origin = solution.coefficients
         else:

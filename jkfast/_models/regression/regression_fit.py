@@ -192,7 +192,8 @@ class RegressionFit(SmoothFit):
         # Weights of either sign determine the same directions.
         sizes = Reweighted(self.rows, lambda chunk: abs(factors(chunk)))
         span = by_householder(replace(design, rows=sizes), run)
-        whitener, start = span.whitener[span.kept], np.zeros((1, int(span.kept.sum())))
+        whitener = span.whitener[span.kept]
+        start = np.zeros((1, int(span.kept.sum())))
         if not len(whitener):
             return Refit.failed(design.p, Cause.SINGULAR)
         root = math.sqrt(self.rows.reduce(lambda c: float(c.totals().sum()), run, self.width))
@@ -201,7 +202,8 @@ class RegressionFit(SmoothFit):
             found = newton.solve(problems, start)
             if not found.converged[0]:
                 return Refit.failed(design.p, Cause.DIVERGED)
-            move, flat = found.points[0] + found.steps[0], found.flat.get(0, start[:0].T)
+            move = found.points[0] + found.steps[0]
+            flat = found.flat.get(0, start[:0].T)
         else:
             _, scores, hessians = problems.evaluate(np.arange(1), start, newton.Need.ROUGH_HESSIAN)
             move, flat = newton.partial_step(hessians[0], scores[0])
@@ -224,7 +226,8 @@ class RegressionFit(SmoothFit):
         """Moves from the origin. Its residuals are rounded once, whatever the size of y."""
 
         def evaluate(which: IntArray, points: FloatArray, need: newton.Need) -> newton.Evaluation:
-            moves, factors = np.zeros((len(points), design.p)), samples and samples(which)
+            moves = np.zeros((len(points), design.p))
+            factors = samples and samples(which)
             moves[:, kept] = points
 
             def task(chunk: Chunk) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -264,8 +267,10 @@ class RegressionFit(SmoothFit):
 
         def remains(chunk: Chunk) -> tuple[FloatArray, FloatArray]:
             rows = by_row.unpack(self.design.panel(chunk))
-            x, weight = rows.x[:, used], abs(factors(chunk) * rows.weight)[owner]
-            net, gross = multiply(x, weights).T, multiply(abs(x), abs(weights)).T
+            x = rows.x[:, used]
+            weight = abs(factors(chunk) * rows.weight)[owner]
+            net = multiply(x, weights).T
+            gross = multiply(abs(x), abs(weights)).T
             return (weight * net**2).sum(axis=1), (weight * gross**2).sum(axis=1)
 
         net, gross = self.rows.reduce(remains, run, 2 * self.width + 4 * len(owner))

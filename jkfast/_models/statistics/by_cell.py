@@ -39,7 +39,8 @@ class ByCell(FromSums):
             values = boosts * values + (boosts - 1) * self.fit.estimate
         found = Deviations.of(batch, values)
         if empty.any():
-            found.lost, found.causes = empty.repeat(self.fit.names.width, axis=1), _EMPTY
+            found.lost = empty.repeat(self.fit.names.width, axis=1)
+            found.causes = _EMPTY
         return found, fragile
 
     def first_pass(self) -> tuple[DeviationSums | None, list[Pending]]:
@@ -52,20 +53,27 @@ class ByCell(FromSums):
     def _by_cell(self, batch: Batch) -> FirstPass:
         if not self.changes.is_local(batch):
             return self._in_parts(batch)
-        fit, counts, factors = self.fit, batch.counts(), self.weighing.factors
+        fit = self.fit
+        counts = batch.counts()
+        factors = self.weighing.factors
         counts = np.ones(batch.size) if counts is None else counts
         if batch.stratum is None or factors is None:
-            firsts, strata, factors = np.array([0, batch.size]), np.zeros(1, np.intp), np.ones(1)
+            firsts = np.array([0, batch.size])
+            strata = np.zeros(1, np.intp)
+            factors = np.ones(1)
             boosts = self._scaling_up(batch.part(0, 1))
             gains = (boosts - 1) * fit.totals if boosts > 1 else np.zeros(fit.length)
         else:
             firsts, boosts, gains = self.changes.gains(batch)
             strata = batch.stratum[firsts[:-1]]
             factors = factors[strata]
-        cells, gains = fit.grouping.cells(batch.removed()), gains.reshape(-1, *fit.totals.shape)
+        cells = fit.grouping.cells(batch.removed())
+        gains = gains.reshape(-1, *fit.totals.shape)
         given = firsts, boosts, factors, gains, fit.totals
         means, squares, marks, emptied = cells.moments(batch.runs(), counts, *given)
-        fragile, failed, pending = marks & Mark.FRAGILE_UNIT != 0, [], []
+        fragile = marks & Mark.FRAGILE_UNIT != 0
+        failed = []
+        pending = []
         if (empties := marks == Mark.EMPTIES_A_GROUP).any():
             lost = emptied.astype(bool).repeat(fit.names.width)
             failed = [Failures(batch.numbers()[empties], lost, _EMPTY, fit.grouping.groups > 1)]

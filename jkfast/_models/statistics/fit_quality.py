@@ -112,12 +112,17 @@ class _RowChanges(FromSums):
         self.footprint = Footprint(fit.regression.width, 1)
 
     def deviations(self, batch: Batch) -> tuple[Deviations, BoolArray]:
-        fit, chunk, totals = self.fit, batch.chunk, self.fit.totals
+        fit = self.fit
+        chunk = batch.chunk
+        totals = self.fit.totals
         below = fit.denominator(totals, len(fit.regression.names))
-        mean, weight = 0.0, np.inf
+        mean = 0.0
+        weight = np.inf
         if fit.center is not None:
-            mean, weight = fit.center + totals[SUM] / totals[WEIGHT], totals[WEIGHT]
-        y, terms = _response(chunk) if fit.explained else None, fit.regression.terms(chunk)
+            mean = fit.center + totals[SUM] / totals[WEIGHT]
+            weight = totals[WEIGHT]
+        y = _response(chunk) if fit.explained else None
+        terms = fit.regression.terms(chunk)
         values = quality.row_deviations(terms, y, mean, weight, totals[RESIDUALS] / below, below)
         values[fragile := np.isnan(values)] = 0
         return Deviations.of(batch, (-values if fit.explained else values)[:, None]), fragile
@@ -130,7 +135,8 @@ def _response(chunk: Chunk) -> FloatArray:
 
 def _totals(fit: RegressionFit, rows: Rows, center: float, run: Runner) -> tuple[FloatArray, bool]:
     """The sums from `COUNT` to `RESIDUALS`, and whether the design's anchor is a constant."""
-    design, column = fit.design, max(fit.design.anchor, 0)
+    design = fit.design
+    column = max(fit.design.anchor, 0)
     sample = by_row.unpack(design.panel(fit.rows.sample(31)))
     usual = float(sample.x[sample.weight.argmax(), column])
 
@@ -175,12 +181,14 @@ class _FitQuality(Model):
                 f"{type(self).__name__} does not take absorbed effects. Give the OLS dummies "
                 "instead."
             )
-        self._ols, self._rows = ols, ols._rows
+        self._ols = ols
+        self._rows = ols._rows
 
     def _fit(self, request: Request) -> SumsFit:
         run = request.run
         regression = self._ols._over(self._rows)._least_squares("OLS", request)
-        p, unknown = len(regression.names), np.empty(0)
+        p = len(regression.names)
+        unknown = np.empty(0)
         y = np.sort(_response(self._rows.sample(31)))
         guess = float(y[len(y) // 2])
         totals, is_constant = _totals(regression, self._rows, guess, run)

@@ -57,7 +57,8 @@ class Statistic(Model):
         nan_policy: FunctionNanPolicy = "raise",
     ) -> None:
         check_callable(fn=fn)
-        self._fn, self._weighted = fn, check_flag("weighted", weighted)
+        self._fn = fn
+        self._weighted = check_flag("weighted", weighted)
         if weights is not None and not weighted:
             raise ValueError("weights needs weighted=True, and an fn with the keyword weights.")
         fields = data_fields(data[0] if len(data) == 1 and not isinstance(data[0], tuple) else data)
@@ -65,11 +66,13 @@ class Statistic(Model):
         for field in fields.values():
             field.gaps = Gaps("propagate", nan_policy == "propagate")
         policy = "raise" if nan_policy == "propagate" else nan_policy
-        self._rows, self._parts = Table.of(fields, weights, freq_weights, policy), tuple(fields)
+        self._rows = Table.of(fields, weights, freq_weights, policy)
+        self._parts = tuple(fields)
 
     def _fit(self, request: Request) -> StatisticFit:
         run = request.run
-        n_obs, label = count_at_least(self._rows, 2, run), getattr(self._fn, "__name__", "")
+        n_obs = count_at_least(self._rows, 2, run)
+        label = getattr(self._fn, "__name__", "")
         label = label if label.isidentifier() else "statistic"
         fit = StatisticFit(
             rows=self._rows,
@@ -82,8 +85,10 @@ class Statistic(Model):
             weighted=self._weighted,
         )
         result = fit.result(fit.copies())
-        fit.estimate, fit.labels = as_vector(result, None), pandas_index(result)
-        size, given = len(fit.estimate), getattr(result, "_fields", pandas_index(result))
+        fit.estimate = as_vector(result, None)
+        fit.labels = pandas_index(result)
+        size = len(fit.estimate)
+        given = getattr(result, "_fields", pandas_index(result))
         fit.names = (label,) if size == 1 else tuple(f"{label}{j}" for j in range(size))
         if given is not None and len(given) == size:
             fit.names = tuple(map(str, given))

@@ -53,7 +53,8 @@ class Grouping:
         if "y" in chunk.table.fields:
             above, below = chunk.matrix("y"), chunk.matrix("X")
         else:
-            above, below = chunk.matrix("X"), np.ones((chunk.size, 1))
+            above = chunk.matrix("X")
+            below = np.ones((chunk.size, 1))
         return above, below, ~(np.isnan(above) | np.isnan(below))
 
     def each_row(self, chunk: Chunk) -> tuple[FloatArray, AnyArray]:

@@ -37,9 +37,11 @@ class _Groupwise(LeaveOut):
         self.of_runs = fit.prepare(units.strata_rows(), run)
 
     def deviations(self, batch: Batch) -> tuple[Deviations, BoolArray]:
-        stratum, boosts = np.zeros(batch.size, dtype=np.intp), np.ones(batch.size)
+        stratum = np.zeros(batch.size, dtype=np.intp)
+        boosts = np.ones(batch.size)
         if self.units.strata and batch.stratum is not None:
-            stratum, boosts = batch.stratum, self.units.strata.boosts(batch.stratum)
+            stratum = batch.stratum
+            boosts = self.units.strata.boosts(batch.stratum)
         values = self.of_runs(batch.removed(), batch.runs(), stratum, boosts)
         return Deviations.of(batch, values[:, None]), np.isnan(values)
 

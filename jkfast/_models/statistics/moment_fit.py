@@ -48,7 +48,8 @@ class MomentSums:
                 chunk.check(sum(gram.diagonal().tolist()))
             if "weights" not in design.rows.fields:
                 return gram, count, count
-            totals, weights = chunk.totals(), chunk.vector("weights")
+            totals = chunk.totals()
+            weights = chunk.vector("weights")
             weights[totals == 0] = 0
             return gram, count, float(np.einsum("i,i", totals, weights))
 
@@ -73,7 +74,8 @@ class MomentSums:
 
     def value(self, kind: Moment, ddof: int) -> FloatArray:
         """NaN where the statistic is undefined."""
-        above, below = self.means, float(self.weight != 0)
+        above = self.means
+        below = float(self.weight != 0)
         if kind == Moment.VARIANCE:
             above = np.maximum(self.spread[0], 0)
             below = self.weight - ddof * self.squares / (self.weight or 1)
@@ -181,7 +183,8 @@ class _RowChanges(FromSums):
         if lower is None:
             return super().summed(batch)
         square = lower[1:, 1:] + np.tril(lower[1:, 1:], -1).T
-        sums, totals = DeviationSums.of_moments(lower[0, 0], lower[1:, 0], square), self.fit.totals
+        sums = DeviationSums.of_moments(lower[0, 0], lower[1:, 0], square)
+        totals = self.fit.totals
         share = math.sqrt(totals.squares) / totals.weight
         return FirstPass(sums.within(Extent(share=share)), [])
 

@@ -51,7 +51,8 @@ class MomentModel(Model):
                 f"Too few rows: {totals.n_obs} usable observations. Leaving one out needs at least "
                 f"{self._ddof + 2}."
             )
-        squares, q = totals.spread.diagonal(), len(totals.center)
+        squares = totals.spread.diagonal()
+        q = len(totals.center)
         if not ((squares > MAGNITUDE**-2) & (squares < MAGNITUDE**2)).all():
 
             def largest(chunk: Chunk) -> list[FloatArray]:

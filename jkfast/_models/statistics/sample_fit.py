@@ -33,7 +33,8 @@ class Sample:
     def of(cls, chunk: Chunk) -> "Sample":
         counts = chunk.counts()
         if not counts.all():
-            chunk, counts = chunk.select(np.flatnonzero(counts)), counts[counts != 0]
+            chunk = chunk.select(np.flatnonzero(counts))
+            counts = counts[counts != 0]
         weighted = "weights" in chunk.table.fields
         return cls(chunk, counts, chunk.vector("weights") if weighted else np.ones(chunk.size))
 
@@ -72,10 +73,8 @@ class SampleFit(Fit):
 
     def refit(self, units: Units, starts: Deviations, run: Runner) -> Deviations:
         size = max(min(len(starts) // 16, 1024), 1)
-        groups, values = (
-            np.array_split(starts.numbers, -(-len(starts) // size)),
-            self.without(units),
-        )
+        groups = np.array_split(starts.numbers, -(-len(starts) // size))
+        values = self.without(units)
         with np.errstate(invalid="ignore"):
             found = np.concatenate(run.fold(lambda numbers: [values(numbers)], groups))
             return starts.checked(self.defined(found) - self.estimate)
@@ -86,7 +85,8 @@ class SampleFit(Fit):
         counts = self.copies()
 
         def one(number: IntArray) -> FloatArray:
-            boost, copies = self.boost(units, number), units.copies_without(number, table, counts)
+            boost = self.boost(units, number)
+            copies = units.copies_without(number, table, counts)
             factors = None if boost == 1 else np.full(table.size, boost)
             if boosts := units.boosts(number):
                 factors = boosts(table)[0]

@@ -100,13 +100,15 @@ class SumsFit(Fit):
 
 class FromSums(LeaveOut):
     def __init__(self, fit: SumsFit, units: Units, run: Runner) -> None:
-        self.fit, self.steps = fit, fit.regression and steps_of(fit.regression, units, run)
+        self.fit = fit
+        self.steps = fit.regression and steps_of(fit.regression, units, run)
         stratum = self.steps.footprint.stratum if self.steps else fit.length
         super().__init__(units, run, Footprint(fit.width, 3 * fit.length, stratum))
         self.changes = units.changes(fit.summand(), run)
 
     def deviations(self, batch: Batch) -> tuple[Deviations, BoolArray]:
-        moves, singular = np.empty((batch.size, 0)), np.zeros(batch.size, dtype=bool)
+        moves = np.empty((batch.size, 0))
+        singular = np.zeros(batch.size, dtype=bool)
         if self.steps:
             moves, singular, *_ = self.steps.moves(batch)
         values, cancelled = self.fit.deviations(self.changes(batch), moves)

@@ -44,14 +44,16 @@ class TableFit(SumsFit):
         count = 1 if names.groups is None else max(len(names.groups), 1)
         grouping = Grouping(kind, count, names.width, np.arange(count, dtype=np.intc))
         totals = grouping.totals(rows, run, check=True)
-        n_obs, kept = round(totals[:, COUNT].sum()), totals[:, COUNT] > 0
+        n_obs = round(totals[:, COUNT].sum())
+        kept = totals[:, COUNT] > 0
         if n_obs < (1 if kind == Entry.TOTAL else 2):
             raise ValueError(f"Too few rows: {n_obs} usable observations. Add rows, or weights.")
         if names.groups is not None and not kept.all():
             # A label that only absent rows have is no group.
             places = np.maximum(np.cumsum(kept, dtype=np.intc) - 1, 0)
             grouping = replace(grouping, groups=int(kept.sum()), places=places)
-            totals, names = totals[kept], replace(names, groups=names.groups[kept])
+            totals = totals[kept]
+            names = replace(names, groups=names.groups[kept])
         undefined = _without_denominators(grouping, totals, rows, names)
         estimate = grouping.value(totals)
         if undefined is not None:
@@ -90,8 +92,10 @@ class TableFit(SumsFit):
 
     def moved(self, changes: FloatArray) -> tuple[FloatArray, BoolArray, BoolArray]:
         """The deviations, which samples are fragile, and which groups each leaves empty."""
-        changes, totals = changes.reshape(-1, *self.totals.shape), self.totals
-        (above, below), whole = self.grouping.split(changes), self.grouping.split(totals)[1]
+        changes = changes.reshape(-1, *self.totals.shape)
+        totals = self.totals
+        (above, below) = self.grouping.split(changes)
+        whole = self.grouping.split(totals)[1]
         empty = np.zeros(changes.shape[:2], dtype=bool)
         if below is None or whole is None:
             return above.reshape(len(changes), -1).copy(), empty[:, 0], empty
@@ -122,7 +126,8 @@ class TableFit(SumsFit):
         return super().additions
 
     def _added(self, run: Runner) -> Callable[[IntArray], FloatArray]:
-        added, n = super()._added(run), self.n_obs
+        added = super()._added(run)
+        n = self.n_obs
         if self.grouping.kind != Entry.TOTAL:
             return added
         # A larger sample's weights are scaled down, as a smaller one's are scaled up.
@@ -167,7 +172,8 @@ def _without_denominators(
         problem = f"x adds up to zero for {named(names, undefined)}, so that ratio is undefined."
         remedy = "Check the denominator, or give those rows a weight of 0."
     else:
-        problem, remedy = f"x has no values for {named(names, undefined)}.", "Fill some in."
+        problem = f"x has no values for {named(names, undefined)}."
+        remedy = "Fill some in."
     refuse_or_warn(undefined, problem, remedy)
     # Over this denominator no unit moves the entry, or looks fragile for it.
     below[below == 0] = 1e300

@@ -84,7 +84,9 @@ class Mean(_TableModel):
     (('a', 'b'), array([3.5, 5. ]))
     """
 
-    _kind, _entries, _most_plain = Moment.MEAN, cells.Entry.MEAN, NARROW
+    _kind = Moment.MEAN
+    _entries = cells.Entry.MEAN
+    _most_plain = NARROW
 
     def __init__(
         self,
@@ -119,7 +121,9 @@ class Total(_TableModel):
     (array([275.]), array([70.71]))
     """
 
-    _entries, _most_plain, _is_total = cells.Entry.TOTAL, 0, True
+    _entries = cells.Entry.TOTAL
+    _most_plain = 0
+    _is_total = True
     _pairs = PairLimits(2000, unasked=0)  # pairs refuse a subpopulation, so they are no default
 
     def __init__(
@@ -153,7 +157,9 @@ class Ratio(_TableModel):
     (array([2.1]), array([0.202]))
     """
 
-    _kind, _entries, _most_plain = Moment.RATIO, cells.Entry.RATIO, 1
+    _kind = Moment.RATIO
+    _entries = cells.Entry.RATIO
+    _most_plain = 1
     _undefined = "The mean of x is zero, so the ratio is undefined. Check the denominator."
 
     def __init__(

@@ -31,7 +31,8 @@ def _share(proportion: float, count: FloatArray) -> FloatArray:
 
 def _trimmed(x: FloatArray, weights: FloatArray, share: float) -> float:
     order = np.argsort(x)
-    x, ends = x[order], np.cumsum(weights[order])
+    x = x[order]
+    ends = np.cumsum(weights[order])
     inside = np.diff(
         np.clip(ends, share * ends[-1], (1 - share) * ends[-1]), prepend=share * ends[-1]
     )
@@ -74,17 +75,21 @@ class _TrimmedFit(GroupwiseFit):
         sample = Sample.of(table)
         values = sample.chunk.vector("x") - self.estimate
         order = np.argsort(values)
-        values, n = values[order], len(order)
-        middle, place = int(np.searchsorted(values, 0)), np.zeros(table.size, dtype=np.intp)
+        values = values[order]
+        n = len(order)
+        middle = int(np.searchsorted(values, 0))
+        place = np.zeros(table.size, dtype=np.intp)
         place[sample.chunk.positions()[order]] = np.arange(n)
 
         def runs(chunk: Chunk, bounds: IntArray) -> Runs:
-            places, weights = place[chunk.rows], chunk.totals()
+            places = place[chunk.rows]
+            weights = chunk.totals()
             if len(bounds) <= chunk.size:
                 within = np.argsort(
                     np.repeat(np.arange(len(bounds) - 1) * n, np.diff(bounds)) + places
                 )
-                places, weights = places[within], weights[within]
+                places = places[within]
+                weights = weights[within]
             return Runs(np.ascontiguousarray(places), weights, bounds, values, middle)
 
         weights = (sample.counts * sample.weights)[order]
@@ -115,8 +120,10 @@ class _Winsorized(LeaveOut):
         super().__init__(units, run, Footprint(8, 8))
         assert fit.in_order is not None
         cut = math.floor(fit.proportion * (fit.n_obs - 1))
-        inner, self.estimate = fit.in_order[cut : fit.n_obs - cut], fit.estimate
-        self.ends, self.count = inner[[0, -1]], len(inner) - 1
+        inner = fit.in_order[cut : fit.n_obs - cut]
+        self.estimate = fit.estimate
+        self.ends = inner[[0, -1]]
+        self.count = len(inner) - 1
         self.total = np.sum(inner - self.estimate)
 
     def deviations(self, batch: Batch) -> tuple[Deviations, BoolArray]:
@@ -178,8 +185,10 @@ class TrimmedMean(Model):
         if self._rows.weighted:
             fit.estimate = fit.value(all_rows(self._rows).counts())
             return fit
-        x, cut = all_rows(self._rows).vector("x"), math.floor(self._proportion * n_obs)
+        x = all_rows(self._rows).vector("x")
+        cut = math.floor(self._proportion * n_obs)
         x.sort()
         middle = x[n_obs // 2 : n_obs // 2 + 1]
-        fit.estimate, fit.in_order = middle + np.mean(x[cut : n_obs - cut] - middle), x
+        fit.estimate = middle + np.mean(x[cut : n_obs - cut] - middle)
+        fit.in_order = x
         return fit

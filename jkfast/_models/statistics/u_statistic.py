@@ -41,7 +41,8 @@ class _Pairs:
         self, chunk: Chunk, totals: FloatArray, bounds: IntArray, run: Runner
     ) -> FloatArray:
         """For each row, the weighted sum over the other rows of its run. Shape (rows, 2)."""
-        x, sizes = locked(chunk.take("x")), np.diff(bounds)
+        x = locked(chunk.take("x"))
+        sizes = np.diff(bounds)
         later = np.repeat(bounds[1:], sizes) - np.arange(chunk.size)
 
         def lags(some: range) -> FloatArray:
@@ -58,13 +59,15 @@ class _Pairs:
                 sums[j] += values * totals[i]
             return sums
 
-        every, step = range(1, int(sizes.max())), max(2**20 // chunk.size, 1)
+        every = range(1, int(sizes.max()))
+        step = max(2**20 // chunk.size, 1)
         sums = run.fold(lags, [every[k : k + step] for k in range(0, len(every) + 1, step)])
         return np.column_stack([sums, np.repeat(sum_runs(totals, bounds), sizes) - totals])
 
     def selves(self, sample: Sample) -> FloatArray:
         """For each row, the term from pairing one of its copies with another."""
-        values, several = np.zeros(sample.chunk.size), np.flatnonzero(sample.counts > 1)
+        values = np.zeros(sample.chunk.size)
+        several = np.flatnonzero(sample.counts > 1)
         if len(several):
             values[several] = self.at(sample.chunk, sample.chunk.take("x"), several, several)
         squares = sample.weights**2
@@ -72,7 +75,8 @@ class _Pairs:
 
     def within(self, chunk: Chunk, bounds: IntArray, run: Runner) -> FloatArray:
         """`shares` for runs of rows of which some may be absent."""
-        present, shares = np.flatnonzero(chunk.counts()), np.zeros((chunk.size, 2))
+        present = np.flatnonzero(chunk.counts())
+        shares = np.zeros((chunk.size, 2))
         if len(present):
             runs = np.unique(np.searchsorted(present, bounds))
             shares[present] = self.shares(Sample.of(chunk), runs, run)
@@ -102,7 +106,8 @@ class _UFit(GroupwiseFit):
 
     def prepare(self, strata: tuple[Chunk, IntArray] | None, run: Runner) -> RunDeviations:
         total = all_rows(self.rows).counts() @ self.shares
-        near, own = np.zeros_like(self.shares), np.zeros((1, 4))
+        near = np.zeros_like(self.shares)
+        own = np.zeros((1, 4))
         if strata:
             rows = strata[0].rows
             near[rows] = self.pairs.within(*strata, run)
@@ -112,7 +117,8 @@ class _UFit(GroupwiseFit):
         def leave_out(
             chunk: Chunk, bounds: IntArray, stratum: IntArray, boosts: FloatArray
         ) -> FloatArray:
-            counts, c = chunk.counts(), boosts[:, None]
+            counts = chunk.counts()
+            c = boosts[:, None]
             inner = np.zeros((chunk.size, 2))
             if len(bounds) <= chunk.size or counts.max() > 1:
                 inner = self.pairs.within(chunk, bounds, run)
@@ -133,7 +139,8 @@ class _UFit(GroupwiseFit):
 
 
 def _check_pairs_stand_alone(pairs: _Pairs, chunk: Chunk) -> None:
-    x, rows = chunk.take("x"), np.arange(chunk.size)
+    x = chunk.take("x")
+    rows = np.arange(chunk.size)
     partners = (rows + np.random.default_rng(0).integers(1, max(chunk.size, 2), chunk.size)) % len(
         x
     )
@@ -192,16 +199,19 @@ class UStatistic(Model):
             field.original = data_field("x", x.to_numpy()).original
         if field.original.dtype.kind in "bu":
             field.original = field.original.astype(np.float64)  # differences must not wrap round
-        self._kernel, self._rows = kernel, Table.of({"x": field}, weights, freq_weights, nan_policy)
+        self._kernel = kernel
+        self._rows = Table.of({"x": field}, weights, freq_weights, nan_policy)
 
     def _fit(self, request: Request) -> _UFit:
         run = request.run
-        n_obs, table = count_at_least(self._rows, 3, run), all_rows(self._rows)
+        n_obs = count_at_least(self._rows, 3, run)
+        table = all_rows(self._rows)
         sample = Sample.of(table)
         _check_pairs_stand_alone(_Pairs(self._kernel), sample.chunk)
         first, second = np.array([0]), np.array([min(1, sample.chunk.size - 1)])
         level = _Pairs(self._kernel).at(sample.chunk, sample.chunk.take("x"), first, second)[0]
-        pairs, shares = _Pairs(self._kernel, float(level)), np.zeros((table.size, 2))
+        pairs = _Pairs(self._kernel, float(level))
+        shares = np.zeros((table.size, 2))
         shares[sample.chunk.rows] = pairs.shares(sample, None, replace(run, headline=True))
         above, below = table.counts() @ shares
         estimate = np.array([level + above / below])

@@ -108,7 +108,8 @@ def _from_pandas(argument: str, column: Data) -> Labels:
         return _encoded(argument, with_mask(values.__arrow_array__()))
     # Categories keep their own order, and those that are unused never appear.
     codes, found = pandas.factorize(values, sort=True)
-    distinct, missing = np.asarray(found), codes < 0
+    distinct = np.asarray(found)
+    missing = codes < 0
     if distinct.dtype.kind in "fO":
         # Arrow tells NaN from null, and a category may be a tuple that holds either.
         missing |= np.array([*map(_is_incomplete, distinct.tolist()), True])[codes]
@@ -122,7 +123,8 @@ def _from_polars(argument: str, column: Data) -> Labels:
     if column.dtype == polars.Struct:
         return _by_hash(argument, column.struct.unnest().rows())
     if column.dtype == polars.Enum:
-        categories, codes = column.dtype.categories.to_numpy(), column.to_physical().fill_null(0)
+        categories = column.dtype.categories.to_numpy()
+        codes = column.to_physical().fill_null(0)
         keys = codes.to_numpy().astype(np.int64)
         return Labels(keys, categories, column.is_null().to_numpy(), categories)
     if is_wide_integer(column):

@@ -53,7 +53,8 @@ def crossed(parts: Sequence[Labels], named: bool = True) -> Labels:
     """A label for each combination that occurs, sorted by the first part. Its name is a tuple."""
     if len(parts) == 1:
         return parts[0]
-    keys, missing = np.zeros(len(parts[0].keys), dtype=np.int64), None
+    keys = np.zeros(len(parts[0].keys), dtype=np.int64)
+    missing = None
     for part in parts:
         codes = np.empty(len(keys), dtype=np.intc)
         keys = keys * number_levels(part.keys, codes, 0) + codes

@@ -79,7 +79,8 @@ class DaskRows(Pieces):
         arguments = {k: self.columns[k].argument if k in self.columns else k for k in values}
         inputs = partition(values, arguments)
         leader = next(name for name, value in values.items() if library(value) == "dask")
-        edges, self.size = inputs[leader].edges, inputs[leader].edges[-1]
+        edges = inputs[leader].edges
+        self.size = inputs[leader].edges[-1]
         if not self.size:
             raise ValueError(f"Too few rows: {arguments[leader]} has none.")
         for name, given in inputs.items():
@@ -168,7 +169,8 @@ class DaskRows(Pieces):
         meta = meta.assign(key=np.empty(0, np.intp), unit=np.empty(0, np.intp))
         shuffled = frames.from_delayed(self._map(as_frame), meta=meta).shuffle(on="key")
         fresh = copy.copy(self)
-        fresh.parts, fresh.shuffled = [shuffled.to_delayed()], True
+        fresh.parts = [shuffled.to_delayed()]
+        fresh.shuffled = True
         fresh.offsets = [0] * len(fresh.parts[0])
         return fresh
 

@@ -65,7 +65,9 @@ def excerpt(table: Table, rows: slice | IntArray) -> FloatArray:
 
 
 def from_excerpts(like: Table, parts: Sequence[FloatArray]) -> Table:
-    values, fields, start = np.concatenate(parts), {}, 0
+    values = np.concatenate(parts)
+    fields = {}
+    start = 0
     for name, field in like.fields.items():
         arrays = (values[:, start : start + field.width],) if field.width else ()
         original = (

@@ -113,7 +113,10 @@ class Stream(Pieces):
                 raise no_such_column(argument, name, self.keys)
         self._warn_of_unused({*self.columns, *extras.values()})
         fresh = copy.copy(self)
-        fresh.extras, fresh.seen, fresh.size, fresh.spread = extras, None, None, None
+        fresh.extras = extras
+        fresh.seen = None
+        fresh.size = None
+        fresh.spread = None
         return fresh
 
     def _warn_of_unused(self, used: set[str]) -> None:
@@ -126,7 +129,8 @@ class Stream(Pieces):
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
         def parts(table: Table) -> list[tuple[int, int]]:
-            size, held = table.size, table.held(width)
+            size = table.size
+            held = table.held(width)
             # Other tables keep the threads busy, so one that is a little large stays whole.
             return [(0, size)] if size <= 2 * chunk_rows(held) else cuts(size, held)
 
@@ -151,7 +155,8 @@ class Stream(Pieces):
                 sample.append(excerpt(table, scattered_rows(size, table.size, gap)))
                 kept += sample[-1].size
                 while kept > SAMPLE_NUMBERS:
-                    sample, gap = [np.concatenate(sample)[::2].copy()], 2 * gap
+                    sample = [np.concatenate(sample)[::2].copy()]
+                    gap = 2 * gap
                     kept = sample[0].size
             size += table.size
             yield table
@@ -161,7 +166,8 @@ class Stream(Pieces):
                 "jackknife makes several passes, so start afresh inside source."
             )
         if self.seen is None:
-            self.seen, self.size = (size, checksum), size
+            self.seen = (size, checksum)
+            self.size = size
             if size > 16 * HEAD_ROWS and sample:
                 self.spread = from_excerpts(self.head, sample)
         elif self.seen != (size, checksum):
@@ -193,7 +199,8 @@ class Stream(Pieces):
         table = Table(read_fields(self.columns, values), self.omit, offset)
         if not table.size:
             return None
-        own, first = table.fields["X"], self.fields["X"]
+        own = table.fields["X"]
+        first = self.fields["X"]
         if first.size and (own.width != first.width or own.names != first.names):
             raise ValueError(
                 f"X has the columns {own.names or own.width}, but at first had "

@@ -24,15 +24,15 @@ def populations(groups: Groups, fpc: Data, present: BoolArray | None) -> FloatAr
     largest = np.fmax.reduceat(values, edges[:-1])
     if present is not None:
         inside = present[rows]
-        edges, rows, values = np.r_[0, np.cumsum(inside)][edges], rows[inside], values[inside]
+        edges = np.r_[0, np.cumsum(inside)][edges]
+        rows = rows[inside]
+        values = values[inside]
     firsts = np.where(np.diff(edges), values[np.minimum(edges[:-1], len(values) - 1)], largest)
     differs = values != np.repeat(firsts, np.diff(edges))
     if differs.any():
         entry = int(differs.argmax())
-        h, row = (
-            np.searchsorted(edges, entry, side="right") - 1,
-            table.describe_row(int(rows[entry])),
-        )
+        h = np.searchsorted(edges, entry, side="right") - 1
+        row = table.describe_row(int(rows[entry]))
         if np.isnan(values[entry]):
             raise ValueError(f"fpc has a missing value at {row}. Give the population's size there.")
         where = (

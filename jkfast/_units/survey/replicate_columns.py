@@ -31,7 +31,10 @@ class Columns:
 
     @classmethod
     def of(cls, table: Store, parts: list[Data]) -> "Columns":
-        origin, arrays, names, sizes = table.origin, list[np.ndarray](), list[str](), set()
+        origin = table.origin
+        arrays = list[np.ndarray]()
+        names = list[str]()
+        sizes = set()
         for given in parts:
             part = origin.column(ARGUMENT, given) if origin else given
             if isinstance(part, str):
@@ -39,7 +42,8 @@ class Columns:
                     f"{ARGUMENT} names the column {part!r}, but the model was not built from a "
                     "formula or from chunks. Pass the columns themselves."
                 )
-            field, index = matrix_field(ARGUMENT, part), pandas_index(part)
+            field = matrix_field(ARGUMENT, part)
+            index = pandas_index(part)
             if origin and origin.size == field.size != table.size:
                 index = None if index is None else index[origin.kept]
                 table.check_aligned(ARGUMENT, table.size, index)
@@ -76,7 +80,8 @@ class Columns:
 
     def panel(self, chunk: Chunk) -> Panel:
         """Its first column is the model's weight, and the others are each replicate's less that."""
-        counts, shift = chunk.counts(), np.zeros(self.field.width + 2)
+        counts = chunk.counts()
+        shift = np.zeros(self.field.width + 2)
         shift[1:-1] = 1
         return Panel(
             chunk.size,
@@ -88,7 +93,8 @@ class Columns:
 
     def values(self, chunk: Chunk, numbers: IntArray) -> FloatArray:
         """A row for each of some replicates."""
-        rows, out = self._rows(chunk).rows, np.empty((len(numbers), chunk.size))
+        rows = self._rows(chunk).rows
+        out = np.empty((len(numbers), chunk.size))
         starts = np.cumsum([0, *(array.shape[1] for array in self.field.arrays)])
         for k, a in enumerate(np.searchsorted(starts, numbers, side="right") - 1):
             out[k] = self.field.arrays[a][rows, numbers[k] - starts[a]]
@@ -96,7 +102,8 @@ class Columns:
 
     def factors(self, chunk: Chunk, numbers: IntArray) -> FloatArray:
         """A row that is absent from the whole sample is absent from each replicate."""
-        values, present = self.values(chunk, numbers), chunk.counts() != 0
+        values = self.values(chunk, numbers)
+        present = chunk.counts() != 0
         factors = np.divide(
             values, chunk.vector(self.replaced), np.ones_like(values), where=present
         )
@@ -148,7 +155,8 @@ class Reader:
         """On a sample of the rows, make sure that the replicates average the model's weights."""
 
         def sampled(table: Table) -> list[tuple[FloatArray, FloatArray, Field]]:
-            chunk, columns = table.sample(256), self(table)
+            chunk = table.sample(256)
+            columns = self(table)
             if np.count_nonzero(chunk.counts()) < 8:
                 present = np.flatnonzero(all_rows(table).counts())
                 chunk = all_rows(table).select(present[:: len(present) // 256 + 1])
@@ -176,7 +184,8 @@ def _check_scale(typical: FloatArray, weights: FloatArray) -> None:
         return float(np.mean(abs(typical - other) / (abs(typical) + other)))
 
     # Where the weights are all near 1, only the lack of any slope on them gives multipliers away.
-    x, y = weights - weights.mean(), typical - typical.mean()
+    x = weights - weights.mean()
+    y = typical - typical.mean()
     is_flat = len(x) > 30 and x.std() > 0.01 and x @ (y - x / 2) < -4 * np.linalg.norm(x) * y.std()
     if distance(1.0) < min(distance(weights) * (1 if is_flat else 0.5) - 1e-3, 0.2):
         raise ValueError(

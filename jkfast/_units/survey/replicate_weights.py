@@ -60,7 +60,8 @@ class ReplicateWeights:
                 f"columns={columns!r} is one name or a pattern. Pass a list of all the names."
             )
         self._df = None if df is None else check_count("df", df, 1)
-        self._named, self._scale = None, np.ones(())
+        self._named = None
+        self._scale = np.ones(())
         if isinstance(scale, str):
             check_choice("scale", scale, NAMED)
             self._named = scale

@@ -49,7 +49,9 @@ class Reweightings(Units):
         self.reader = Reader.of(rows, given._parts)
         # The columns themselves must not travel to Dask's workers with each task.
         self.given = given._without_columns()
-        self.rows, self.size, self.uneven = self.reader.rows, given._count, Scales(given._scales())
+        self.rows = self.reader.rows
+        self.size = given._count
+        self.uneven = Scales(given._scales())
         field = self.reader.check(run)
         if field.width != self.size:
             raise ValueError("Each name in replicate_weights must stand for one column.")
@@ -92,7 +94,8 @@ class Reweightings(Units):
                 if summand.cells
                 else (summand.sums(chunk, None), None)
             )
-            columns, each = self.reader(chunk.table), np.ascontiguousarray(each)
+            columns = self.reader(chunk.table)
+            each = np.ascontiguousarray(each)
             found = reweighting.changes(
                 columns.panel(chunk), each, places if groups > 1 else None, groups
             )
@@ -120,5 +123,6 @@ class Reweightings(Units):
         return np.array([self.given._factor(counts[0])])
 
     def degrees_of_freedom(self, counts: FloatArray) -> int:
-        df, count = self.given._df, int(counts.sum())
+        df = self.given._df
+        count = int(counts.sum())
         return count - 1 if df is None or count < 2 else df

@@ -101,7 +101,8 @@ class AbsorbedFit(EquationFit):
                     "some columns predict some responses perfectly. Drop or merge those columns "
                     "or rows."
                 )
-        within, factors = _as_fit(found), layout.factors
+        within = _as_fit(found)
+        factors = layout.factors
         sizes = " and ".join(
             f"{name} ({size:,})" for name, size in zip(factors.names, factors.sizes, strict=True)
         )

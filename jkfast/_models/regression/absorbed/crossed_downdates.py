@@ -100,7 +100,8 @@ class AbsorbedSteps(Steps):
             values, fragile, longest = downdates.moves(terms.predictor, self.noise)
             return Moves(values, fragile, longest=longest)
         # For one row this is Miller's formula, with the hat value of the model with dummies.
-        chunk, projection = batch.removed(), projection_of(fit)
+        chunk = batch.removed()
+        projection = projection_of(fit)
         terms = by_row.row_terms(fit.terms(chunk, False), with_z=True)
         left = 1 - terms.weight * (terms.norm + projection.leverages[chunk.rows])
         hard = np.flatnonzero(left < dense.THRESHOLD)
@@ -118,11 +119,10 @@ class AbsorbedSteps(Steps):
         assert batch.stratum is not None
         assert self.strata_rows is not None
         assert self.units.strata is not None
-        h, (rows, edges) = int(batch.stratum[0]), self.strata_rows
-        boost, count = (
-            float(self.units.strata.boosts(batch.stratum[0])),
-            self.units.strata.counts[h],
-        )
+        h = int(batch.stratum[0])
+        (rows, edges) = self.strata_rows
+        boost = float(self.units.strata.boosts(batch.stratum[0]))
+        count = self.units.strata.counts[h]
         own = rows.part(int(edges[h]), int(edges[h + 1]))
         if count * own.size > max(4 * rows.size, 20_000):
             if (raised := self.raised.get(h)) is None:
@@ -138,14 +138,13 @@ class AbsorbedSteps(Steps):
             )
         # A stratum's rows are its units' rows, in order.
         first = int(np.argmax(own.positions() == batch.chunk.positions()[0]))
-        runs, found = first + batch.runs(), []
+        runs = first + batch.runs()
+        found = []
         leaving = batch.removed().counts() / np.maximum(batch.chunk.counts(), 1)
         for start, stop in cuts(batch.size, own.size * self.footprint.row):
             shares = np.full((stop - start, own.size), 1 - boost)
-            unit, row = (
-                np.repeat(np.arange(stop - start), np.diff(runs[start : stop + 1])),
-                np.arange(runs[start], runs[stop]),
-            )
+            unit = np.repeat(np.arange(stop - start), np.diff(runs[start : stop + 1]))
+            row = np.arange(runs[start], runs[stop])
             shares[unit, row] += boost * leaving[row - first]
             chunk = own.select(np.tile(np.arange(own.size), stop - start))
             downdates, terms = cut_out(

@@ -88,11 +88,9 @@ def with_factors(rows: Rows, absorb: Data) -> tuple[Table, Absorbed]:
         # A factor adds nothing to a finer one, as states add nothing to their firms.
         if not any(grouping.is_coarser(codes[k], codes[j], sizes[j]) for j in kept):
             kept.append(k)
-    together, first, names = (
-        np.empty((rows.size, len(kept)), dtype=np.intc),
-        0,
-        list(absorb.columns),
-    )
+    together = np.empty((rows.size, len(kept)), dtype=np.intc)
+    first = 0
+    names = list(absorb.columns)
     for place, k in enumerate(kept):
         np.add(codes[k], first, out=together[:, place])
         first += sizes[k]
@@ -133,7 +131,9 @@ def constant_rows(
 
     Omitting one level can leave another constant, so it goes round until none is.
     """
-    left, found, count = present.copy(), 0, int(codes.max(initial=0)) + 1
+    left = present.copy()
+    found = 0
+    count = int(codes.max(initial=0)) + 1
     # A row is marked as present, as above zero, and as below one. A sound level has all three.
     marks = (
         1 + 2 * (y > 0).view(np.uint8) + 4 * ((y < 1).view(np.uint8) if 1 in edges else np.uint8(1))
@@ -152,7 +152,8 @@ def without_constant_levels(
     rows: Rows, factors: Absorbed, edges: tuple[int, ...]
 ) -> tuple[Rows, Absorbed]:
     assert isinstance(rows, Table)
-    chunk, codes = whole(rows), rows.fields[FIELD].arrays[0]
+    chunk = whole(rows)
+    codes = rows.fields[FIELD].arrays[0]
     counts = chunk.counts()
     absent, levels = constant_rows(codes, chunk.vector("y"), counts != 0, edges)
     if not levels:

@@ -63,7 +63,8 @@ class Scoring:
 
         @np.errstate(all="ignore")
         def task(chunk: Chunk) -> float:
-            rows, y = chunk.rows, chunk.vector("y")
+            rows = chunk.rows
+            y = chunk.vector("y")
             prior = self.prior[rows]
             rho = by_row.loss_derivatives(self.loss, eta[rows], y)
             fisher = self.loss.form.fisher
@@ -87,7 +88,8 @@ class Scoring:
 
     def from_scratch(self) -> Scored:
         """The first step starts from the responses, and falls back towards a constant."""
-        table, present = all_rows(self.rows), self.prior != 0
+        table = all_rows(self.rows)
+        present = self.prior != 0
         y = np.where(present, table.vector("y"), 0)
         offset = (
             np.where(present, table.vector("offset"), 0) if "offset" in self.rows.fields else 0.0
@@ -144,10 +146,13 @@ class Scoring:
     def solve(self, eta: FloatArray, tolerance: float) -> Scored:
         if self.loss.form.fisher:
             tolerance *= 1e-4  # Fisher's steps only converge linearly.
-        change, at, weight = np.zeros(len(self.names)), self.linearized(eta), 0.0
+        change = np.zeros(len(self.names))
+        at = self.linearized(eta)
+        weight = 0.0
         for _ in range(1000 if self.loss.form.fisher and self.loss.form.side else 100):
             within = self._fit(at)
-            slopes, weight = within.solution.coefficients, max(weight, within.weight)
+            slopes = within.solution.coefficients
+            weight = max(weight, within.weight)
             step = within.design.fitted(slopes, self.run)
             totals = np.asarray(within.design.projection.weights)
             size = (
@@ -169,10 +174,13 @@ class Scoring:
                     size < 1e-4 and math.isfinite(trial.value)
                 ):
                     break
-                step, slopes = step / 2, slopes / 2
+                step = step / 2
+                slopes = slopes / 2
             else:
                 break
-            eta, change, at = eta + step, change + slopes, trial
+            eta = eta + step
+            change = change + slopes
+            at = trial
         return Scored(within, change, eta, np.ones(len(change), dtype=bool), False)
 
     def _is_on_the_bound(self, eta: FloatArray) -> bool:
@@ -194,7 +202,8 @@ class Scoring:
         """
         rows = np.flatnonzero((at.weights < FADED * weight) | (abs(step) > 0.01))
         rows = rows[self.prior[rows] != 0]
-        y, prior = all_rows(self.rows).select(rows).vector("y"), self.prior[rows]
+        y = all_rows(self.rows).select(rows).vector("y")
+        prior = self.prior[rows]
         # A row on the wrong side has no curvature either, but it does have a score.
         pull = at.weights[rows] * (1 + abs(at.response[rows]))
         is_light = (pull < FADED * weight) & (pull < 1e-3 * prior * weight / self.prior.sum())

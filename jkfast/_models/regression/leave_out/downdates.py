@@ -85,7 +85,8 @@ class GroupSteps(Steps):
         return np.eye(self.p), np.eye(self.p) + change.hessian[0], change.score[0]
 
     def resolve(self, pending: Pending) -> Deviations:
-        found, certain = pending.found, self._certainly_singular(pending.null)
+        found = pending.found
+        certain = self._certainly_singular(pending.null)
         return found.solved(
             [
                 Refit(deviation, certain[number], Cause.SINGULAR)
@@ -99,7 +100,8 @@ class GroupSteps(Steps):
         """Check all the suspects in one pass, and give the lost parameters of those confirmed."""
         if not suspects:
             return {}
-        fit, numbers = self.fit, np.array(list(suspects))
+        fit = self.fit
+        numbers = np.array(list(suspects))
         sizes = [null.shape[1] for null in suspects.values()]
         owner: IntArray = np.repeat(np.arange(len(numbers)), sizes)
         null = denoised(np.hstack(list(suspects.values())), fit.whitener, fit.norms)
@@ -136,7 +138,8 @@ class RowSteps(GroupSteps):
         return Deviations(batch.numbers(), values, counts), fragile
 
     def sizes(self, batch: Batch) -> tuple[FloatArray, float, FloatArray]:
-        terms, sizes = self.fit.terms(batch.chunk, self.downdates), np.empty(batch.size)
+        terms = self.fit.terms(batch.chunk, self.downdates)
+        sizes = np.empty(batch.size)
         count, _, square, _ = downdate.row_moments(terms, self.downdates, sizes)
         return sizes, count, square
 
@@ -146,7 +149,8 @@ class RowSteps(GroupSteps):
 
     def first_pass(self) -> tuple[DeviationSums | None, list[Pending]]:
         if self.known:
-            sums, pending = self.known, list[Pending]()
+            sums = self.known
+            pending = list[Pending]()
         else:
             lean = Footprint(self.fit.rows.lean_width(self.footprint.row, 2), 0)
             sums, pending = self.units.reduce(self._working_sums, self.run, lean)

@@ -51,7 +51,9 @@ class PolynomialRoots(LeaveOut):
     def __init__(
         self, fit: "RegressionFit", polynomial: Polynomial, units: Units, run: Runner
     ) -> None:
-        self.fit, self.polynomial, self.steps = fit, polynomial, steps_of(fit, units, run)
+        self.fit = fit
+        self.polynomial = polynomial
+        self.steps = steps_of(fit, units, run)
         self.extra = StratumBounds(fit, polynomial, units, run) if units.strata else None
         # Under Huber's loss one step is mostly enough, and `settled` sees that sooner.
         self.by_row = units.by_row and not fit.loss.form.has_straight_score
@@ -69,7 +71,8 @@ class PolynomialRoots(LeaveOut):
             fit.terms(batch.removed(), False), advance, polynomial.root, fit.basis
         )
         with np.errstate(all="ignore"):
-            lengths, pending = np.sqrt(squares), np.zeros(batch.size, dtype=bool)
+            lengths = np.sqrt(squares)
+            pending = np.zeros(batch.size, dtype=bool)
             missed = polynomial.truncation(along, lengths)
             rest = np.flatnonzero(~polynomial.verdict(lengths, np.sqrt(steps), leverage, missed)[1])
         if len(rest):
@@ -79,7 +82,8 @@ class PolynomialRoots(LeaveOut):
         return Deviations.of(batch, values), pending
 
     def _iterated(self, batch: Batch) -> tuple[Deviations, BoolArray]:
-        fit, (moves, fragile, *_) = self.fit, self.steps.moves(batch)
+        fit = self.fit
+        (moves, fragile, *_) = self.steps.moves(batch)
         if not self.steps.changes.is_local(batch):
             return Deviations.of(batch, moves), np.ones(batch.size, dtype=bool)
         if settled(self.polynomial, batch, moves):
@@ -105,7 +109,8 @@ def _length(moves: FloatArray) -> FloatArray:
 
 def plan(fit: "RegressionFit", units: Units, run: Runner) -> Polynomial | None:
     """The polynomial that promises the least work, or None if refitting every unit does."""
-    n, p = fit.n_obs, len(fit.names)
+    n = fit.n_obs
+    p = len(fit.names)
     form = fit.loss.form
     straight = form.has_straight_score
     orders = [3] if straight else [k for k, most in MOST_COLUMNS.items() if p <= most]
@@ -151,7 +156,8 @@ def _step_sizes(fit: "RegressionFit", units: Units, run: Runner) -> tuple[FloatA
     one_step = steps_of(fit, units, run)
 
     def task(batch: Batch) -> tuple[FloatArray, float, FloatArray]:
-        (sizes, count, square), counts = one_step.sizes(batch), batch.counts()
+        (sizes, count, square) = one_step.sizes(batch)
+        counts = batch.counts()
         classes = sizes.view(np.int64) >> SHIFT
         every = np.bincount(classes, None if counts is None else counts > 0, LEAST + len(SIZES))
         histogram = np.add.reduceat(every, np.r_[0, LEAST + 1 : LEAST + len(SIZES)])
@@ -192,17 +198,16 @@ def solve(
 
     `extra` has each unit's `StratumBounds`, if there are strata.
     """
-    terms, bounds = by_row.row_terms(fit.terms(batch.removed(), False), with_z=True), batch.bounds
+    terms = by_row.row_terms(fit.terms(batch.removed(), False), with_z=True)
+    bounds = batch.bounds
     boosts = np.ones(batch.size)
     if units.strata and batch.stratum is not None:
         boosts = units.strata.boosts(batch.stratum)
     leverage = boosts * sum_runs(abs(terms.second) * terms.norm, bounds)
-    moves, solved, places, current = (
-        first,
-        np.zeros(batch.size, dtype=bool),
-        np.arange(batch.size),
-        first,
-    )
+    moves = first
+    solved = np.zeros(batch.size, dtype=bool)
+    places = np.arange(batch.size)
+    current = first
 
     with np.errstate(all="ignore"):
         for turn in range(12):
@@ -229,8 +234,12 @@ def solve(
             going = np.flatnonzero(open_ & ~done)
             if not len(going):
                 break
-            places, first, current = places[going], first[going], better[going]
-            sound, leverage, boosts = sound[going], leverage[going], boosts[going]
+            places = places[going]
+            first = first[going]
+            current = better[going]
+            sound = sound[going]
+            leverage = leverage[going]
+            boosts = boosts[going]
             extra = None if extra is None else extra[going]
             rows = going if bounds is None else spans(bounds[going], bounds[going + 1])
             terms = by_row.RowTerms(*(np.asfortranarray(part[rows]) for part in terms))

@@ -43,20 +43,21 @@ class StratifiedRowSteps(GroupSteps):
         """For each of the batch's strata; None if the general way must serve."""
         if batch.size < LEAST_ROWS * (len(batch.strata_bounds()) - 2) or batch.void is not None:
             return None
-        (firsts, boosts, gains), fit, found = self.changes.gains(batch), self.fit, []
+        (firsts, boosts, gains) = self.changes.gains(batch)
+        fit = self.fit
+        found = []
         parts = zip(pairwise(firsts.tolist()), boosts, *EquationSums.of(gains, self.p), strict=True)
         for cut, boost, score, hessian in parts:
             raised = np.eye(self.p) + hessian
             lower = inverse_cholesky(raised)
             if lower is None or abs(lower).max() ** 2 * dense.THRESHOLD > 0.01:
                 return None
-            shared, root = -lower.dot(score).dot(lower), math.sqrt(boost)
+            shared = -lower.dot(score).dot(lower)
+            root = math.sqrt(boost)
             total = shared if fit.advance is None else shared + fit.advance
             whitener = np.ascontiguousarray(root * product(lower, fit.whitener))
-            panel, step = (
-                fit.design.panel(batch.chunk.part(*cut)),
-                lower.dot(raised.dot(total)) / root,
-            )
+            panel = fit.design.panel(batch.chunk.part(*cut))
+            step = lower.dot(raised.dot(total)) / root
             terms = Terms(panel, fit.loss, fit.origin, whitener, step)
             found.append(_Raised(terms, shared, np.ascontiguousarray(root * lower.T)))
         return found
@@ -64,7 +65,8 @@ class StratifiedRowSteps(GroupSteps):
     def moves(self, batch: Batch) -> Moves:
         if (strata := self._raised(batch)) is None:
             return super().moves(batch)
-        values, fragile = np.empty((self.p, batch.size)), []
+        values = np.empty((self.p, batch.size))
+        fragile = []
         for own, (a, b) in zip(strata, pairwise(batch.strata_bounds().tolist()), strict=True):
             fragile += [
                 downdate.row_deviations(own.terms, True, own.turn, own.shared, values[:, a:b])[2]
@@ -74,19 +76,26 @@ class StratifiedRowSteps(GroupSteps):
         return Moves(values.T, marks)
 
     def summed(self, batch: Batch) -> FirstPass:
-        strata, factors, basis = self._raised(batch), self.weighing.factors, self.fit.basis
+        strata = self._raised(batch)
+        factors = self.weighing.factors
+        basis = self.fit.basis
         if strata is None or factors is None or batch.stratum is None:
             return super().summed(batch)
-        bounds, counts = batch.strata_bounds(), batch.counts()
+        bounds = batch.strata_bounds()
+        counts = batch.counts()
         numbers = batch.stratum[bounds[:-1]]
         sizes = np.diff(bounds) if counts is None else sum_runs(counts, bounds)
-        means, scatter, step, row = [], np.zeros((self.p, self.p)), 0.0, 0.0
+        means = []
+        scatter = np.zeros((self.p, self.p))
+        step = 0.0
+        row = 0.0
         for own, size, factor in zip(strata, sizes.tolist(), factors[numbers], strict=True):
             # A row outside the domain has no terms, and so makes the shared move alone.
             _, total, square, fragile = downdate.row_moments(own.terms, True)
             if fragile:
                 return super().summed(batch)
-            mean, (longest, widest, _) = total / (size or 1), own.terms.extent()
+            mean = total / (size or 1)
+            (longest, widest, _) = own.terms.extent()
             scatter += factor * congruent(own.turn, square - np.outer(mean, total))
             means.append(own.shared + own.turn.dot(mean))
             # `turn` is near the identity, and these bounds allow for the difference.

@@ -29,16 +29,21 @@ class StratumBounds:
     def __init__(
         self, fit: "RegressionFit", polynomial: Polynomial, units: Units, run: Runner
     ) -> None:
-        self.fit, self.polynomial, p = fit, polynomial, len(fit.names)
+        self.fit = fit
+        self.polynomial = polynomial
+        p = len(fit.names)
         self.changes = units.changes(Summand(self._sums, 3 * p * p, 3 * fit.width), run)
 
     def _sums(self, chunk: Chunk, bounds: IntArray | None) -> FloatArray:
         """Σ c zzᵀ for each of the three, as in `Polynomial`."""
         assert bounds is not None
-        loss, p = self.fit.loss, len(self.fit.names)
+        loss = self.fit.loss
+        p = len(self.fit.names)
         eta, _, second, norm, y, weight, z = by_row.row_terms(self.fit.terms(chunk, False), True)
-        length, room = np.sqrt(norm), loss.clearance(eta)
-        reach, counted = self.polynomial.radius * length, weight * norm > 0
+        length = np.sqrt(norm)
+        room = loss.clearance(eta)
+        reach = self.polynomial.radius * length
+        counted = weight * norm > 0
         rough = counted & (room is not None and room <= reach)
         with np.errstate(all="ignore"):
             bending = weight * length * loss.envelope(3, eta, y, reach)
@@ -49,8 +54,10 @@ class StratumBounds:
 
     def __call__(self, batch: Batch) -> FloatArray:
         """A row for each of the batch's units."""
-        (firsts, boosts, gains), polynomial = self.changes.gains(batch), self.polynomial
-        p, twice = len(self.fit.names), 1 if self.fit.loss.form.shape == "convex" else 2
+        (firsts, boosts, gains) = self.changes.gains(batch)
+        polynomial = self.polynomial
+        p = len(self.fit.names)
+        twice = 1 if self.fit.loss.form.shape == "convex" else 2
         # No eigenvalue exceeds the largest sum of a row's sizes.
         own = abs(gains).reshape(-1, 3, p, p).sum(axis=3).max(axis=2)
         own[own[:, 2] > 0, 2] *= self.fit.loss.form.swing if polynomial.swing else 0

@@ -100,7 +100,9 @@ def make_polynomial(
 
     def task(chunk: Chunk) -> tuple[FloatArray, FloatArray, FloatArray, "_Rough"]:
         eta, first, second, norm, y, weight, z = by_row.row_terms(terms(chunk), with_z=True)
-        room, p, rough = loss.clearance(eta), z.shape[1], np.empty(0, np.intp)
+        room = loss.clearance(eta)
+        p = z.shape[1]
+        rough = np.empty(0, np.intp)
         if room is not None and len(z):
             rough = np.flatnonzero(room <= radius * math.sqrt(norm.max()))
             rough = rough[
@@ -163,7 +165,8 @@ def make_polynomial(
     swing = 0.0
     if len(rough):
         # The columns are in the order that `taylor.Remainder` documents.
-        (_, _, _, weight, _, _), z = rough[:, :6].T, rough[:, 6:]
+        (_, _, _, weight, _, _) = rough[:, :6].T
+        z = rough[:, 6:]
         swing = loss.form.swing * float(
             np.linalg.eigvalsh(np.einsum("i,ia,ib->ab", weight, z, z))[-1]
         )
@@ -202,7 +205,8 @@ def _coefficients(tensor: FloatArray) -> FloatArray:
     """Each monomial's Taylor coefficient in each equation, in the kernel's order."""
     if not tensor.size:
         return tensor
-    p, parts = len(tensor), []
+    p = len(tensor)
+    parts = []
     leads = sorted(lead[::-1] for lead in combinations_with_replacement(range(p), tensor.ndim - 2))
     for lead in leads:
         equation, last = np.indices((p, lead[-1] + 1))

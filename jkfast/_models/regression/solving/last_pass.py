@@ -55,8 +55,10 @@ class LastPass:
         if lower is None or self.previous is None:
             result = self.solver.summed(self.loss)(at, need)
         else:
-            fused, back = self._fuse(at, lower), product(self.previous[1], lower.T)
-            self.found, hessian = (at, fused), congruent(back, fused.hessian)
+            fused = self._fuse(at, lower)
+            back = product(self.previous[1], lower.T)
+            self.found = (at, fused)
+            hessian = congruent(back, fused.hessian)
             result = newton.Evaluation(np.zeros(1), (back @ fused.score)[None], hessian[None])
         if need is not need.SCORE:
             self.previous = at, result.hessian[0]
@@ -95,7 +97,8 @@ class LastPass:
             return None
         number, total, square, score, hessian, leverages, exposure, extent = self.found[1]
         # A Cholesky factor is unique, so this leads to the fit's own working coordinates.
-        lower, root = inverse_cholesky(hessian), math.sqrt(leverages)
+        lower = inverse_cholesky(hessian)
+        root = math.sqrt(leverages)
         if lower is None or not (root < 0.25 and np.isfinite(square).all()):
             return None
         stale = abs(np.linalg.eigvalsh(hessian) - 1).max()

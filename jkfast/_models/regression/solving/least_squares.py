@@ -63,7 +63,8 @@ def fit_least_squares(
 ) -> tuple[LeastSquares, Totals]:
     """Check the data, and solve. Unless `precise`, the solution need only serve as a start."""
     gram, count, weight = checked_products(design, run)
-    n_obs, p = round(count), design.p
+    n_obs = round(count)
+    p = design.p
     if n_obs <= p:
         raise ValueError(
             f"Too few rows: {n_obs:,} usable observations for {p:,} parameters. Leaving one out "
@@ -88,7 +89,8 @@ def solve_products(
     design: Design, gram: FloatArray, run: Runner, precise: bool = True
 ) -> LeastSquares:
     """From the cross products, with further passes if they have lost digits."""
-    solution, p = _by_cholesky(design, gram, run), design.p
+    solution = _by_cholesky(design, gram, run)
+    p = design.p
     if solution is None:
         solution = by_householder(design, run)
         if not solution.kept.all():
@@ -103,7 +105,8 @@ def solve_products(
 
 
 def _by_cholesky(design: Design, gram: FloatArray, run: Runner) -> LeastSquares | None:
-    p, squares = design.p, gram.diagonal().tolist()
+    p = design.p
+    squares = gram.diagonal().tolist()
     has_y = "y" in design.rows.fields
     for square in squares[: p + has_y]:
         if not MAGNITUDE**-2 < square < MAGNITUDE**2:
@@ -119,7 +122,8 @@ def _by_cholesky(design: Design, gram: FloatArray, run: Runner) -> LeastSquares 
     if raw > NARROW_TOLERANCE**-2 and narrow_noise(design, whitener, norms, run) is not None:
         return None
     fitted = whitener.dot(gram[p, :p])
-    left, null = squares[p] - float(fitted.dot(fitted)), np.empty((p, 0))
+    left = squares[p] - float(fitted.dot(fitted))
+    null = np.empty((p, 0))
     return LeastSquares(whitener, fitted.dot(whitener), norms, norms > 0, null, left, inflation)
 
 
@@ -128,11 +132,13 @@ def _refined(design: Design, rough: LeastSquares, run: Runner) -> LeastSquares:
         terms = Terms(design.panel(chunk), SQUARED, rough.coefficients, rough.whitener)
         return sums.cross_products(terms.panel, terms)[0]
 
-    gram, p = design.sweep(whitened_products, run, 2), design.p
+    gram = design.sweep(whitened_products, run, 2)
+    p = design.p
     correction = inverse_cholesky(gram[:p, :p])
     if correction is None:
         raise _collinear(design, by_householder(design, run))
-    whitener, excess = product(correction, rough.whitener), correction @ gram[:p, p]
+    whitener = product(correction, rough.whitener)
+    excess = correction @ gram[:p, p]
     coefficients = rough.coefficients - excess @ whitener
     squares = max(gram[p, p] - excess @ excess, 0.0)
     return replace(rough, whitener=whitener, coefficients=coefficients, residual_squares=squares)
@@ -178,7 +184,8 @@ def by_householder(design: Design, run: Runner) -> LeastSquares:
 
 def _from_triangle(r: FloatArray, norms: FloatArray, noise: FloatArray) -> LeastSquares:
     """A column is collinear if the others leave no more of it than its `noise`."""
-    p, scale = len(norms), np.where(noise > 0, noise, 1)
+    p = len(norms)
+    scale = np.where(noise > 0, noise, 1)
     pivoted, order = scipy.linalg.qr(r[:p, :p] / scale, mode="r", pivoting=True)
     kept = np.zeros(p, dtype=bool)
     kept[order[abs(pivoted.diagonal()) > 1]] = True

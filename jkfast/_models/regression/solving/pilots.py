@@ -30,7 +30,8 @@ def minimize_from_pilots(
     `summed` forms the sums of those last passes.
     """
     guide: PilotFindings | None = None
-    plain, typical = start, np.zeros(len(start))
+    plain = start
+    typical = np.zeros(len(start))
     for share, tolerance in STAGES:
         pilot = solver.pilot(share)
         if not pilot:
@@ -44,7 +45,8 @@ def minimize_from_pilots(
         if point.flat is not None:
             # The sample says nothing of these directions.
             move = np.linalg.solve(pilot.whitener.T, start - before)
-            start, guide = start - (point.flat @ (move @ point.flat)) @ pilot.whitener, None
+            start = start - (point.flat @ (move @ point.flat)) @ pilot.whitener
+            guide = None
     if guide and (point := solver.minimize(loss, start, guide=guide, summed=summed)).converged:
         return point
     # A row that the samples lack can make their fit a far worse start than the plain one.
@@ -83,7 +85,8 @@ def _with_ridge(
     curvature = product(whitener * precision, whitener.T)
 
     def penalized(at: FloatArray, need: newton.Need) -> newton.Evaluation:
-        (value, score, hessian), pull = summed(at, need), precision * (at - center)
+        (value, score, hessian) = summed(at, need)
+        pull = precision * (at - center)
         return newton.Evaluation(
             value + pull @ (at - center) / 2, score + whitener @ pull, hessian + curvature
         )

@@ -89,7 +89,8 @@ class _Search:
                 break
 
     def solve(self, fixed: float | None) -> tuple[Loss, Point]:
-        solver, pilot = self.solver, self.solver.pilot(32)
+        solver = self.solver
+        pilot = self.solver.pilot(32)
         if pilot:
             rough = _Search(pilot, self.loss, self.coefficients, None)
             if rough.approach(fixed):

@@ -19,7 +19,8 @@ def narrow_noise(
     """A bound on the norm of each column's rounding; None unless that could decide the rank."""
     if design.field is None:
         return None
-    field, first = design.rows.fields[design.field], int(design.intercept)
+    field = design.rows.fields[design.field]
+    first = int(design.intercept)
     noise = NARROW_TOLERANCE * design.stored_norms(norms)
     # One over a column's norm in the whitener is what the other columns leave of it.
     suspects = np.flatnonzero((noise * np.linalg.norm(whitener, axis=0) > 0.25)[first:])
@@ -27,7 +28,8 @@ def narrow_noise(
 
     def evidence(chunk: Chunk, which: IntArray) -> FloatArray:
         """For each of some columns: whether it is too fine for float32, and whether it fills it."""
-        arrays, present = chunk.table.fields[str(design.field)].arrays, chunk.counts() != 0
+        arrays = chunk.table.fields[str(design.field)].arrays
+        present = chunk.counts() != 0
         values = (arrays[k][chunk.rows, j][present] for k, j in (columns[i] for i in which))
         found = [(v.dtype.kind != "f" or not fits_float32(v), uses_every_digit(v)) for v in values]
         return np.array(found, dtype=np.float64).reshape(-1, 2).T
@@ -50,7 +52,8 @@ def _leaves_a_curve(design: Design, whitener: FloatArray, j: int) -> bool:
     That is so in a polynomial whose powers were taken in float64.
     """
     sample = design.rows.sample(4099)
-    present, columns = sample.counts() != 0, by_row.columns(design.panel(sample))
+    present = sample.counts() != 0
+    columns = by_row.columns(design.panel(sample))
     values = sample.matrix(str(design.field))[present, j - design.intercept]
     left = np.einsum("ij,j->i", columns[present], whitener[:, j] @ whitener)
     left = left[np.unique(values, return_index=True)[1]]

@@ -92,14 +92,16 @@ class RegressionSolver:
     @classmethod
     def for_likelihood(cls, design: Design, run: Runner, quick: bool) -> "RegressionSolver":
         """If `quick`, save a pass by whitening from a sample that is well conditioned."""
-        sample, size = _sample(design, FIRST_SHARE), design.rows.size
+        sample = _sample(design, FIRST_SHARE)
+        size = design.rows.size
         if quick and sample and size:
             # A fault in the sample need not be one in the data. If it is, the pass below says so.
             with contextlib.suppress(ValueError):
                 basis, (_, weight) = fit_least_squares(replace(design, rows=sample), run, False)
                 if basis.inflation <= ONE_PASS_INFLATION:
                     root = math.sqrt(size / sample.chunk.size)
-                    whitener, norms = basis.whitener / root, basis.norms * root
+                    whitener = basis.whitener / root
+                    norms = basis.norms * root
                     weight *= root**2
                     solver = cls(design, whitener, norms, basis.inflation, size, weight, run)
                     return replace(solver, checked=False, drawn=sample)
@@ -133,7 +135,9 @@ class RegressionSolver:
     def evaluate(
         self, loss: Loss, coefficients: FloatArray, value: bool = True, hessian: bool = True
     ) -> newton.Evaluation:
-        still, whitener, rows = np.zeros((1, self.design.p)), self.whitener, self.design.rows
+        still = np.zeros((1, self.design.p))
+        whitener = self.whitener
+        rows = self.design.rows
         design, explicit, checked = self.design, self.explicit, self.checked
 
         def task(chunk: Chunk) -> tuple[FloatArray, FloatArray, FloatArray, float]:
@@ -149,7 +153,8 @@ class RegressionSolver:
         with np.errstate(all="ignore"):
             values, scores, hessians, count = design.sweep(task, self.run, hessian + explicit)
             if not checked:
-                self.n_obs, self.checked = round(count), True
+                self.n_obs = round(count)
+                self.checked = True
             if not explicit:
                 scores = scores @ whitener.T
                 hessians = congruent(whitener, hessians[0])[None] if hessian else hessians
@@ -285,8 +290,10 @@ class RegressionSolver:
         return replace(point, converged=False)
 
     def _moves_a_row(self, loss: Loss, point: Point) -> bool:
-        design, ends = self.design, (point.coefficients, self.stepped(point))
-        scale, change = loss.scale + 1e9 * self.rounding(ends[0]), abs(ends[1] - ends[0])
+        design = self.design
+        ends = (point.coefficients, self.stepped(point))
+        scale = loss.scale + 1e9 * self.rounding(ends[0])
+        change = abs(ends[1] - ends[0])
         # As a rule no pass is needed: each change is small beside its coefficient or its column.
         sizes = abs(by_row.columns(design.panel(design.rows.sample(99)))).max(axis=0)
         slight = (sizes > 0) & (change * sizes <= 1e-8 * scale)

@@ -19,7 +19,8 @@ def check_mean(loss: Loss, mean: float) -> None:
 
 def plain_start(loss: Loss, solver: RegressionSolver) -> tuple[Loss, FloatArray]:
     """The loss with the unit of its predictor, and the coefficients."""
-    design, form = solver.design, loss.form
+    design = solver.design
+    form = loss.form
     for count in (256 + 4 * design.p, 2**20 // design.p):
         chunk = design.rows.sample(count)
         chunk.check()
