@@ -8,6 +8,11 @@ A model is two classes:
 That is all that is required, and it gives the full jackknife for every way of leaving out. A fit
 knows nothing of which rows a unit has: `units.factors` tells it how their weights change.
 
+`Table.of` (in `_rows/table.py`) makes the rows, and `rows.reduce(task, run, width)` makes a pass,
+by adding up what `task` returns for each chunk. A chunk's `totals()` are its weights times its
+copies. A fit that fails raises `ConvergenceError`. `statistics/function.py` is the smallest real
+model, and `docs/development.md` has a glossary.
+
 Each further ability is an object that the fit hands over, and whoever uses it does not ask whose it
 is. A fit that lacks one hands over a `No` with the reason, which the user then reads in the error.
 
@@ -81,7 +86,10 @@ def needed(ability: T | No, asked: str) -> T:
 
 
 class Request(NamedTuple):
-    """What a fit is wanted for. A model needs only `run`, to make its passes with."""
+    """What a fit is wanted for. A model needs only `run`, to make its passes with.
+
+    It may ignore the rest, except that a model with `equations` must honour `at`.
+    """
 
     run: Runner
     method: MethodName = "full"
@@ -148,7 +156,7 @@ class Fit(ABC):
     title: str
     names: Sequence[str]
     estimate: FloatArray
-    n_obs: int
+    n_obs: int  # counting every copy of a row
     notes: tuple[str, ...] = ()  # sentences for the foot of the result's table
     undefined: BoolArray | None = None  # parameters that the data give no value; they hold zero
     at_boundary: BoolArray | None = None  # those that have run to the edge of their domain
@@ -159,10 +167,11 @@ class Fit(ABC):
 
     @abstractmethod
     def refit(self, units: Units, starts: Deviations, run: Runner) -> Deviations:
-        """θ₍u₎ - θ̂ for each unit in `starts`, which also has a guess at it.
+        """θ₍u₎ - θ̂ for each unit in `starts`, whose `values` a solver may start from.
 
-        `units.factors(starts.numbers)` gives those samples' factors on the weights of any chunk.
-        Return `starts.checked(deviations)`, with NaN where a sample gives no value.
+        `units.factors(starts.numbers)(chunk)` has a row for each of those samples, with the factors
+        on `chunk.totals()`. Return `starts.checked(deviations)`: a row for each unit and a column
+        for each parameter, with NaN where a sample gives no value.
         """
 
     def prepared(self, method: MethodName, units: Units, run: Runner) -> Self:

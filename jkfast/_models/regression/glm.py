@@ -43,7 +43,8 @@ class GLM(Regression):
         Added to the linear predictor.
     intercept, absorb, weights, freq_weights, nan_policy
         As in `OLS`. An absorbed level whose responses are all 0, or for "binomial" all 1, has no
-        finite effect and says nothing of the slopes. Its rows are omitted.
+        finite effect and says nothing of the slopes. Its rows are omitted. But if the link puts
+        such a level on a bound, as the identity does with zeros, the fit is refused.
 
     Examples
     --------
@@ -161,6 +162,9 @@ class GLM(Regression):
         solver, loss, start = self._begin(design, request.run, quick=origin is None)
         if origin is not None:
             return solver.expand(self._title, loss, origin)
+        if request.start is not None and loss.form.side and loss.form.shape == "minimum":
+            # Such a loss can have several minima, and the user means the one that they found.
+            start = design.coefficients(request.start)
         if not (request.by_row and request.method in ("auto", "one-step")):
             return self._solve(solver, loss, start)
         last = LastPass(solver, loss)

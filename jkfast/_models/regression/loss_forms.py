@@ -132,7 +132,7 @@ FORMS = {
         edges=(0,),
         fisher=lambda eta, _, second: np.maximum(1 / np.expm1(-eta), second),
         advice="The log link needs a probability below 1 in every row, and the best fit may reach "
-        "it. Add an intercept; or for the same risk ratios, use the poisson family.",
+        "it. For the same risk ratios, use the poisson family.",
         envelope=envelopes.binomial_log,
         margin=2,
     ),
@@ -148,7 +148,8 @@ FORMS = {
         family="poisson",
         side=1,
         fisher=lambda eta, _, second: np.maximum(1 / eta, second),
-        advice="The best fit may reach a mean of zero. " + _positive("The identity link"),
+        advice="The identity link needs a positive mean in every row, and the best fit may reach "
+        "zero, as it does in a level without counts. Merge such levels, or use link='log'.",
         envelope=envelopes.poisson_identity,
         margin=2,
     ),

@@ -67,3 +67,30 @@ def test_a_sample_on_the_bound_fails(method):
         result = jk.jackknife(model, method=method)
     assert result.failed_units.tolist() == [40]
     assert np.isnan(result.standard_error[1])
+
+
+def gamma_loss(X, y, b):
+    return np.sum(y / (X @ b) + np.log(X @ b))
+
+
+@pytest.mark.filterwarnings("ignore:The .* link function does not respect")
+def test_the_estimate_is_a_maximum_and_a_fit_keeps_its_own():
+    """Without an intercept, the direction of the coefficients is the only thing to search over."""
+    angles = np.linspace(0, np.pi, 4001) - np.pi / 4
+    rays = np.array([np.cos(angles), np.sin(angles)])
+    family, several = sm.families.Gamma(sm.families.links.Identity()), 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = rng.exponential(size=(20, 2)) + 0.01
+        y = rng.gamma(1, 2 + X.sum(axis=1))
+        inside = rays[:, (X @ rays > 0).all(axis=0)]
+        points = (inside * np.mean(y[:, None] / (X @ inside), axis=0)).T
+        values = np.array([gamma_loss(X, y, b) for b in points])
+        dips = 1 + np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] < values[2:]))
+        several += len(dips) > 1
+        ours = jk.jackknife(jk.GLM(X, y, "gamma", link="identity"), method="linear")
+        assert abs(gamma_loss(X, y, ours.estimate) - values[dips]).min() < 1e-3
+        for dip in dips:
+            theirs = sm.GLM(y, X, family).fit(points[dip], method="newton")
+            assert_allclose(jk.jackknife(theirs, method="linear").estimate, theirs.params, 1e-6)
+    assert several
