@@ -15,7 +15,7 @@ import jkfast as jk
 from timing import SPEEDUPS
 
 SECTIONS = [
-    *("ols", "glm", "auto", "custom", "avx2", "clusters", "panels", "adjusted", "surveys"),
+    *("ols", "glm", "auto", "custom", "sets", "clusters", "panels", "adjusted", "surveys"),
     *("statistics", "paths", "sources"),
 ]
 

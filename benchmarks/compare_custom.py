@@ -10,9 +10,10 @@ from statsmodels.othermod.betareg import BetaModel
 
 import jkfast as jk
 
-from problems import CUSTOM, Counted, glm_data, logit_psi, regressors
+from problems import CUSTOM, Counted, glm_data, logit_psi, penalised_logit, regressors
 from timing import (
     agree,
+    cost,
     heading,
     paired,
     peak_memory,
@@ -96,7 +97,35 @@ def against_statsmodels():
         report_cost(name, ours, "statsmodels' fit", theirs, 2)
 
 
+def handed_over(n, p):
+    X, y, b, first, second = penalised_logit(n, p)
+    full = np.c_[np.ones(n), X]
+    scores, jacobian = full * first[:, None], full.T * second @ full
+
+    def plain():
+        return jk.jackknife(jk.OLS(X, y, intercept=True)).standard_error
+
+    def one_step():
+        model = jk.Scores.from_predictor(b, X, first, second, intercept=True, penalty=1)
+        return jk.jackknife(model).standard_error
+
+    def summed():
+        return jk.jackknife(jk.Scores(b, scores, jacobian)).standard_error
+
+    agree(one_step(), summed(), 2e-3)
+    cost(f"from_predictor, {n:,} × {p}", one_step, "least squares", plain, 1.3)
+    cost(f"summed Scores, {n:,} × {p}", summed, "least squares", plain, 2)
+    before, peak = peak_memory(
+        f"X, y, b, first, second = penalised_logit({n}, {p})",
+        "jk.jackknife(jk.Scores.from_predictor(b, X, first, second, intercept=True, penalty=1))",
+    )
+    report_memory(f"from_predictor, {n:,} × {p}", peak - before, 20)
+
+
 def run():
+    heading("Another package's penalised logit")
+    handed_over(300_000, 30)
+    handed_over(4_000_000, 10)
     heading(f"Your own function, {N:,} rows")
     own_functions()
     against_delicatessen()

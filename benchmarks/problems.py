@@ -29,6 +29,17 @@ def glm_data(family, n, p, seed=0):
     )
 
 
+def penalised_logit(n, p):
+    """X without its constant, y, and scikit-learn's estimate with the derivatives there."""
+    from sklearn.linear_model import LogisticRegression
+
+    X, y = glm_data("binomial", n, p)
+    X = X[:, 1:].copy()
+    fit = LogisticRegression(C=1, solver="newton-cholesky", tol=1e-8).fit(X, y)
+    mean = fit.predict_proba(X)[:, 1]
+    return X, y, np.r_[fit.intercept_, fit.coef_[0]], mean - y, mean * (1 - mean)
+
+
 def robust_data(n, p, seed=0):
     X, rng = regressors(n, p, seed)
     return X, X @ rng.standard_normal(p) + rng.standard_t(3, n)

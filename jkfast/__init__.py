@@ -22,10 +22,10 @@ from jkfast._inference.wald import SingularError, WaldTest
 from jkfast._interop.pyfixest import FittedFixest
 from jkfast._interop.statsmodels import FittedResult
 from jkfast._jackknife import jackknife
+from jkfast._models.custom.given.scores import Scores
 from jkfast._models.custom.index import IndexMLE
 from jkfast._models.custom.model import MLE, MEstimator
 from jkfast._models.custom.nls import NLS
-from jkfast._models.custom.scores import Scores
 from jkfast._models.protocol import Model
 from jkfast._models.regression.glm import GLM
 from jkfast._models.regression.losses import Bisquare, Huber, Power

@@ -166,8 +166,8 @@ def jackknife(
     if at is None:
         if theirs is not None:
             confirm(theirs, result.estimate, result.standard_error, fit.names)
-        elif fit.claimed is not None:
-            warn_if_moved(fit.claimed, result.estimate, result.standard_error, fit.names)
+        elif fit.claim is not None:
+            warn_if_moved(fit.claim, result.estimate, result.standard_error, fit.names)
         warn_if_the_scale_matters(ways[0])
     if given is not model and clusters is None and blocks is None and replicate_weights is None:
         warn_of_dependence(given, strata is None)

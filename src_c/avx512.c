@@ -1,24 +1,13 @@
-#include <stdint.h>
-#include <string.h>
-
 #include "vector.h"
 
-#ifdef __x86_64__
-#include <immintrin.h>
+#if JK_AVX
+#include "x86.h"
 
-#ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx512f,avx2,fma"))), apply_to = function)
-#else
-#pragma GCC target("avx512f,avx2,fma")
-#endif
-
+JK_BEGIN_TARGET("avx512f,avx2,fma")
 #define JK_LANES 8
 #define JK_TABLE jk_avx512
 #define JK_NAME "avx512"
 #include "join.h"
 #include "table.h"
-
-#ifdef __clang__
-#pragma clang attribute pop
-#endif
+JK_END_TARGET
 #endif

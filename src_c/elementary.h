@@ -54,8 +54,8 @@ static void vector_log(double *out, const double *in, ptrdiff_t m, jk_ahead *ahe
         const vec middle = (2. / 11 + z * (2. / 13)) + z2 * (2. / 15 + z * (2. / 17));
         const vec series = z * (low + z4 * (middle + z4 * (2. / 19 + z * (2. / 21))));
         vec y = k * LOG2_HIGH + (f - (s * (f - series) - k * LOG2_LOW));
-        y = choose((bits)(x < __builtin_inf()), y, x);
-        y = choose((bits)(x == 0), splat(-__builtin_inf()), y);
-        store(out + i, choose((bits)(x < 0), splat(__builtin_nan("")), y));
+        y = choose((bits)(x < (double)INFINITY), y, x);
+        y = choose((bits)(x == 0), splat(-INFINITY), y);
+        store(out + i, choose((bits)(x < 0), splat(NAN), y));
     }
 }

@@ -3,28 +3,27 @@
  * On x86 a piece can be loaded straight into its place, but compilers build the plain C form
  * one element at a time.
  */
-#define JOINS static inline __attribute__((always_inline))
 
-JOINS __m128 two_halves(const char *low, const char *high)
+JK_INLINE __m128 two_halves(const char *low, const char *high)
 {
     return _mm_loadh_pi(_mm_castsi128_ps(_mm_loadl_epi64((const void *)low)), (const void *)high);
 }
 
-JOINS __m128 piece(const char *at) { return _mm_loadu_ps((const void *)at); }
+JK_INLINE __m128 piece(const char *at) { return _mm_loadu_ps((const void *)at); }
 
-JOINS __m256 two_pieces(__m128 low, __m128 high)
+JK_INLINE __m256 two_pieces(__m128 low, __m128 high)
 {
     return _mm256_insertf128_ps(_mm256_castps128_ps256(low), high, 1);
 }
 
 #if JK_LANES == 4
-JOINS __m256d join(const char *const *row, int width, int is_float32)
+JK_INLINE __m256d join(const char *const *row, int width, int is_float32)
 {
     if (is_float32) return _mm256_cvtps_pd(two_halves(row[0], row[width]));
     return _mm256_castps_pd(two_pieces(piece(row[0]), piece(row[width])));
 }
 #else
-JOINS __m512d join(const char *const *row, int width, int is_float32)
+JK_INLINE __m512d join(const char *const *row, int width, int is_float32)
 {
     if (is_float32 && width == 4) return _mm512_cvtps_pd(two_pieces(piece(row[0]), piece(row[4])));
     if (is_float32)

@@ -1,22 +1,18 @@
 /* The vector type, JK_LANES doubles wide, and the few operations that C lacks for it. */
+#include <math.h>
 #include <stdint.h>
 #include <string.h>
 
 #include "vector.h"
 
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 24")
-#define TWICE _Pragma("GCC unroll 2")
+#define INLINE JK_INLINE
+#define UNROLL JK_UNROLL_FULLY
+#define TWICE JK_UNROLL(2)
+#define SHUFFLE(a, b, ...) JK_SHUFFLE(bits, a, b, __VA_ARGS__)
 
-typedef double vec __attribute__((vector_size(8 * JK_LANES)));
-typedef uint64_t bits __attribute__((vector_size(8 * JK_LANES)));
-typedef float narrow __attribute__((vector_size(4 * JK_LANES)));
-
-#ifdef __clang__
-#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (bits){__VA_ARGS__})
-#endif
+typedef double vec JK_VECTOR(8 * JK_LANES);
+typedef uint64_t bits JK_VECTOR(8 * JK_LANES);
+typedef float narrow JK_VECTOR(4 * JK_LANES);
 
 /* EVENS and ODDS take one lane from each pair of a and of b, in turn. KEPT_PAIRS and
  * SWAPPED_PAIRS do the like with one pair from each four lanes. */
@@ -38,8 +34,8 @@ typedef float narrow __attribute__((vector_size(4 * JK_LANES)));
 #define SWAPPED_PAIRS(a, b) SHUFFLE(a, b, 2, 3, 8, 9, 6, 7, 12, 13)
 #endif
 
-typedef double pair __attribute__((vector_size(16)));
-typedef double quad __attribute__((vector_size(32)));
+typedef double pair JK_VECTOR(16);
+typedef double quad JK_VECTOR(32);
 
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
@@ -91,7 +87,7 @@ INLINE void add_totals(double *out, const vec *v, int count)
     }
 }
 
-INLINE void fetch(size_t address) { __builtin_prefetch((const void *)address, 0, 2); }
+INLINE void fetch(size_t address) { JK_PREFETCH((const void *)address, 0, 2); }
 
 /* Count some work, and prefetch the pieces that it makes due. */
 INLINE void pace(jk_ahead *ahead, ptrdiff_t work)

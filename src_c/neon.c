@@ -1,6 +1,6 @@
 #include "vector.h"
 
-#ifdef __aarch64__
+#if JK_NEON
 #define JK_LANES 2
 #define JK_TABLE jk_neon
 #define JK_NAME "neon"

@@ -24,7 +24,7 @@ INLINE vec consecutive(const char *at, int is_float32)
     narrow singles;
     if (!is_float32) return load(at);
     memcpy(&singles, at, sizeof singles);
-    return __builtin_convertvector(singles, vec);
+    return JK_CONVERT(singles, vec);
 }
 
 /* `width` neighbouring elements from each of row[0], row[width], ... */
@@ -72,10 +72,10 @@ INLINE void pack_by_column(double *panel, const jk_block *block, ptrdiff_t first
         double *to = panel + j * JK_STRIDE;
         pace(ahead, m * 4 / JK_LANES);
         if (shift[j] == 0)
-            _Pragma("GCC unroll 4") for (ptrdiff_t i = 0; i < m; i += JK_LANES)
+            JK_UNROLL(4) for (ptrdiff_t i = 0; i < m; i += JK_LANES)
                 store(to + i, consecutive(from + i * size, is_float32));
         else
-            _Pragma("GCC unroll 4") for (ptrdiff_t i = 0; i < m; i += JK_LANES)
+            JK_UNROLL(4) for (ptrdiff_t i = 0; i < m; i += JK_LANES)
                 store(to + i, consecutive(from + i * size, is_float32) - by * load(anchor + i));
     }
 }
@@ -94,7 +94,7 @@ INLINE void pack_group(double *panel, const jk_block *block, ptrdiff_t first, pt
         const vec base = load(anchor + i);
         const char *row[JK_LANES], *at = top + i * stride;
         /* Left to itself, GCC keeps a pointer for each row, and runs out of registers. */
-        __asm__("" : "+r"(at));
+        JK_OPAQUE(at);
         UNROLL for (int k = 0; k < JK_LANES; k++)
             row[k] = gathered ? top + block->index[first + i + k] * stride : at + k * stride;
         if (width == 1)

@@ -69,7 +69,7 @@ INLINE void gram_tile(double *out, ptrdiff_t p, const double *left, const double
 INLINE void gram_triangle(double *out, ptrdiff_t p, const double *panel, const double *weight,
                           ptrdiff_t q, ptrdiff_t m, jk_ahead *ahead)
 {
-    double weighted[4 * JK_STRIDE] __attribute__((aligned(64)));
+    _Alignas(64) double weighted[4 * JK_STRIDE];
     ptrdiff_t k = 0;
     for (; k + 4 <= q; k += 4) {
         const double *own = panel + k * JK_STRIDE, *right = weight ? weighted : own;
@@ -141,8 +141,8 @@ INLINE void gram_band(double *out, ptrdiff_t p, const double *left, const double
     vec sum[TALL][2] = {{{0}}};
     /* The sums of a wide panel are in no near cache. */
     UNROLL for (int r = 0; r < n; r++) {
-        __builtin_prefetch(out + r * p + STRIP / 2, 1, 2);
-        __builtin_prefetch(out + r * p + STRIP - 1, 1, 2);
+        JK_PREFETCH(out + r * p + STRIP / 2, 1, 2);
+        JK_PREFETCH(out + r * p + STRIP - 1, 1, 2);
     }
     for (ptrdiff_t i = 0; i < m; i += 32) {
         pace(ahead, 64 * n);
@@ -158,7 +158,7 @@ INLINE void gram_band(double *out, ptrdiff_t p, const double *left, const double
 static void gram_strip(double *out, ptrdiff_t p, const double *left, const double *right,
                        const double *weight, ptrdiff_t q, ptrdiff_t m, jk_ahead *ahead)
 {
-    double strip[JK_PANEL * STRIP] __attribute__((aligned(64)));
+    _Alignas(64) double strip[JK_PANEL * STRIP];
     unpack_strip(strip, right, weight, m);
 #define BAND_AT(j, n) gram_band(out + (j) * p, p, left + (j) * JK_STRIDE, strip, m, n, ahead)
     EACH_BAND(q, BAND_AT);

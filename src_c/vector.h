@@ -10,6 +10,8 @@
 
 #include <stddef.h>
 
+#include "portable.h"
+
 enum {
     JK_PANEL = 128,  /* ten columns stay in L1, three hundred in L2 */
     JK_STRIDE = 136, /* not a power of two, so that columns fall in different cache sets */
@@ -88,14 +90,6 @@ typedef struct {
     void (*gaps)(double *out, ptrdiff_t step, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
                  const double *weight, const double *terms, ptrdiff_t stride);
 } jk_vector;
-
-/* Declares a function that is compiled, with all that it calls, for vectors of four lanes. Call
- * it only if the table in use has as many. This widens loops that are written in Cython. */
-#ifdef __x86_64__
-#define JK_WIDE __attribute__((target("avx2,fma"), flatten))
-#else
-#define JK_WIDE
-#endif
 
 /* The k-th instruction set that this processor runs, slowest first; NULL past the last. */
 const jk_vector *jk_supported(int k);

@@ -46,7 +46,7 @@ def test_the_instruction_set_can_be_chosen():
         )
 
     assert "instruction set: baseline" in config("baseline").stdout
-    assert "choose from baseline" in config("mmx").stderr
+    assert "choose from plain, baseline" in config("mmx").stderr
 
 
 def test_an_unbuilt_tree_says_how_to_build(tmp_path):

@@ -41,3 +41,17 @@ class Limit:
             read = seconds(lambda: (flat @ flat, y @ y))
             ratios.append(seconds(errors(jk.OLS, X, y)) / max(2 * read, flops))
         return float(np.median(ratios))
+
+
+@measured
+class InstructionSets:
+    params = (["plain", "baseline"], [10, 100])
+    param_names = ("set", "p")
+
+    def setup(self, name, p):
+        from jkfast._kernels import simd
+
+        if name not in simd.supported():
+            raise NotImplementedError(name)
+        simd.use(name)
+        self.call = errors(jk.OLS, *regression(10_000_000 // p, p)[:2])

@@ -2,7 +2,7 @@ import numpy as np
 
 import jkfast as jk
 
-from .common import measured, require
+from .common import errors, measured, regression, require
 
 N = 200_000
 
@@ -42,3 +42,20 @@ class OwnFunctions:
         return self.rows / N
 
     track_evaluations.unit = "evaluations a row"
+
+
+@measured
+class HandedOver:
+    params = (["from_predictor", "summed"], ["300,000 × 30", "4,000,000 × 10"])
+    param_names = ("entry", "shape")
+
+    def setup(self, entry, shape):
+        require("Scores", "from_predictor")
+        X, y, _ = regression(*(int(size.replace(",", "")) for size in shape.split("×")))
+        gram = X.T @ X + np.eye(X.shape[1])
+        b = np.linalg.solve(gram, X.T @ y)
+        first, second = X @ b - y, np.ones(len(y))
+        self.call = errors(lambda: jk.Scores.from_predictor(b, X, first, second, penalty=1))
+        if entry == "summed":
+            X *= first[:, None]
+            self.call = errors(jk.Scores, b, X, gram)

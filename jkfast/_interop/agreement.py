@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jkfast._errors import named, warn
+from jkfast._models.protocol import Claim
 from jkfast._types import BoolArray, FloatArray
 
 
@@ -36,17 +37,16 @@ def _differs(estimate: FloatArray, given: FloatArray, errors: FloatArray) -> Boo
 
 
 def warn_if_moved(
-    claimed: FloatArray, estimate: FloatArray, errors: FloatArray, names: Sequence[str]
+    claim: Claim, estimate: FloatArray, errors: FloatArray, names: Sequence[str]
 ) -> None:
     """For scores that were given with an estimate, at which they should add up to zero."""
-    if (moved := _differs(estimate, claimed, errors)).any():
+    if (moved := _differs(estimate, claim.estimate, errors)).any():
         with np.errstate(divide="ignore"):
-            most = np.max(abs(estimate - claimed)[moved] / errors[moved])
+            most = np.max(abs(estimate - claim.estimate)[moved] / errors[moved])
         warn(
-            f"scores do not add up to zero: a Newton step moves {named(names, moved)} by up to "
-            f"{most:.2g} standard errors, and the result is for that other estimate. If the fit "
-            "has a penalty, add an equal share of its derivatives to each row's. If it has "
-            "weights, pass them. If the step is meant, pass at=estimate to jackknife."
+            f"{claim.slip()} A Newton step moves {named(names, moved)} by up to {most:.2g} "
+            "standard errors, and the result is for that other estimate. If the step is meant, "
+            "pass at=estimate to jackknife."
         )
 
 

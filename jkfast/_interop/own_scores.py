@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jkfast._errors import ConvergenceError, named, warn
-from jkfast._models.custom.scores import Scores, ScoresFit
+from jkfast._models.custom.given.one_point import OnePoint
+from jkfast._models.custom.given.scores import Scores
 from jkfast._models.protocol import No, Request
 from jkfast._rows.field import named_field
 from jkfast._types import BoolArray, Data, FloatArray
@@ -19,17 +20,14 @@ SEPARATION = (
 FADED = 1e-3
 
 
-class _OwnFit(ScoresFit):
-    refit = No("They come from statsmodels' own derivatives, which serve for no refit.")
-
-
 class _OwnScores(Scores):
     def __init__(self, *derivatives: Data, at_boundary: BoolArray | None = None) -> None:
         super().__init__(*derivatives)
         self._at_boundary = at_boundary
 
-    def _fit(self, request: Request) -> ScoresFit:
-        fit = _OwnFit(**vars(super()._fit(request)))
+    def _fit(self, request: Request) -> OnePoint:
+        fit = super()._fit(request)
+        fit.no_refit = No("They come from statsmodels' own derivatives, which serve for no refit.")
         fit.at_boundary = self._at_boundary
         return fit
 

@@ -19,6 +19,8 @@ cpdef enum LossCode:
     BINOMIAL_LOG
     POISSON_IDENTITY
     GAMMA_IDENTITY
+    # Another package's loss, of which two derivatives at one point are known. See `Terms`.
+    GIVEN
 
 
 ctypedef struct Loss:

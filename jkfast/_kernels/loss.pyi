@@ -16,3 +16,4 @@ class LossCode(IntEnum):
     BINOMIAL_LOG = 12
     POISSON_IDENTITY = 13
     GAMMA_IDENTITY = 14
+    GIVEN = 15

@@ -3,7 +3,7 @@
 For a loss of the residual, `eta` is the fitted value less the response, and `y` is unused.
 """
 
-from libc.math cimport INFINITY, M_PI, M_SQRT1_2, NAN, erfc, exp, expm1, fabs, log, log1p, sqrt
+from libc.math cimport INFINITY, NAN, erfc, exp, expm1, fabs, log, log1p, sqrt
 
 from jkfast._kernels.simd cimport clear_padding, jk_ahead
 
@@ -16,6 +16,7 @@ cdef extern from *:
 
 # Within this many scales of zero a power is replaced by a parabola, so that ρ″ stays finite.
 cdef double POWER_FLOOR = 1e-13
+cdef double ROOT_HALF = sqrt(0.5), ROOT_TWO_PI = sqrt(2 * 3.141592653589793)
 
 
 cdef inline void fill(double *out, double value, ptrdiff_t m) noexcept nogil:
@@ -119,8 +120,8 @@ cdef inline void add_probit_tail(double t, double share, double sign, ptrdiff_t 
     cdef int depth
     cdef double mills, gap, second, tail = 0  # φ/Φ, and t + φ/Φ
     if t > -8:
-        tail = 0.5 * erfc(fabs(t) * M_SQRT1_2)
-        mills = exp(-0.5 * t * t) / (sqrt(2 * M_PI) * (1 - tail if t > 0 else tail))
+        tail = 0.5 * erfc(fabs(t) * ROOT_HALF)
+        mills = exp(-0.5 * t * t) / (ROOT_TWO_PI * (1 - tail if t > 0 else tail))
         gap = t + mills
     else:
         # There the sum cancels and Φ soon underflows. Twenty levels of Laplace's continued
@@ -137,7 +138,7 @@ cdef inline void add_probit_tail(double t, double share, double sign, ptrdiff_t 
     if out.value != NULL and t > 0:
         out.value[i] -= share * log1p(-tail)
     elif out.value != NULL:
-        out.value[i] += share * (0.5 * t * t + log(sqrt(2 * M_PI) * mills))
+        out.value[i] += share * (0.5 * t * t + log(ROOT_TWO_PI * mills))
 
 
 cdef void probit(const double *eta, const double *y, ptrdiff_t m, Derivatives out) noexcept nogil:

@@ -49,7 +49,10 @@ cdef extern from "vector.h" nogil:
 
 
 cdef extern from * nogil:
-    void prefetch "__builtin_prefetch"(const void *address)
+    """
+    #define jk_prefetch(address) JK_PREFETCH(address, 0, 3)
+    """
+    void prefetch "jk_prefetch"(const void *address)
 
 
 cdef const jk_vector *current() noexcept nogil

@@ -5,7 +5,7 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy
 
 from jkfast._kernels.dense cimport LIGHT
-from jkfast._kernels.loss cimport POWER, SQUARED, differentiate
+from jkfast._kernels.loss cimport GIVEN, POWER, SQUARED, differentiate
 from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, clear_padding
 
 
@@ -26,6 +26,8 @@ cdef class Terms:
 
     z is `whitener @ x`, or x itself. With `step`, ψᵢ is carried linearly that far along z,
     which is how a Newton step from the origin enters every leave-out formula.
+
+    Under the loss GIVEN, the panel's y holds ρ′ and its offset ρ″, and there is no predictor.
     """
 
     def __cinit__(self, Panel panel not None, loss, const double[::1] origin not None,
@@ -60,10 +62,11 @@ cdef class Terms:
     cdef ptrdiff_t place(self, ptrdiff_t first) noexcept nogil:
         """Load a panel, compute its predictor and its z, and return its number of rows."""
         cdef ptrdiff_t m = self.panel.load(first)
-        # y follows x in the panel, and has the coefficient -1 under a loss of the residual.
-        self.vector.combine(self.eta, self.panel.offset, self.z, self.origin,
-                            self.p + (self.loss.kind <= POWER), m, self.ahead)
-        clear_padding(self.eta, m)
+        if self.loss.kind != GIVEN:
+            # y follows x in the panel, and has the coefficient -1 under a loss of the residual.
+            self.vector.combine(self.eta, self.panel.offset, self.z, self.origin,
+                                self.p + (self.loss.kind <= POWER), m, self.ahead)
+            clear_padding(self.eta, m)
         if self.whitened:
             self.vector.triangular(self.z, self.norm, &self.whitener[0, 0], self.p, m, self.ahead)
         return m
@@ -71,7 +74,11 @@ cdef class Terms:
     cdef void evaluate(self, const double *eta, const double *weight, ptrdiff_t m) noexcept nogil:
         """Fill `rho` at the predictor `eta`, times `weight` unless that is NULL."""
         self.rho.first = self.space.column(3)
-        differentiate(&self.loss, self.vector, eta, self.panel.y, m, &self.rho)
+        if self.loss.kind == GIVEN:
+            memcpy(self.rho.first, self.panel.y, m * sizeof(double))
+            memcpy(self.rho.second, self.panel.offset, m * sizeof(double))
+        else:
+            differentiate(&self.loss, self.vector, eta, self.panel.y, m, &self.rho)
         multiply(self.rho.value, weight, m)
         multiply(self.rho.first, weight, m)
         multiply(self.rho.second, weight, m)

@@ -2,12 +2,12 @@
 
 If Var ψᵤ is proportional to Ψᵤ, the deviations along contrasts j and k of units u and v have the
 covariance P_uv[j, k]. That is rⱼ · bₖ for u = v, and otherwise -bⱼ(u) · bₖ(v), where b is a unit's
-pull: see `_kernels/regression/adjustment.pyx`.
+pull: see `_kernels/regression/adjustment.pyx`. A penalty Q, which has no variance, takes a further
+bⱼ(u)ᵀQbₖ(v) from each.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from jkfast._kernels.regression import adjustment, by_row, sums
 from jkfast._kernels.terms import Terms
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.runner import Runner
-from jkfast._solvers.matrices import inner, multiply
+from jkfast._solvers.matrices import inner, multiply, square_root
 from jkfast._types import EPSILON, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.changes import Summand, Sums
@@ -63,12 +63,14 @@ class Information:
     """`terms` gives a chunk's Ψᵢ in working coordinates, and `basis` has each parameter's contrast.
 
     `alike` says that every parameter has the same one, as the means of several columns do.
+    `root` is a root of the penalty, if there is one.
     """
 
     terms: Callable[[Chunk], Terms]
     basis: FloatArray
     width: int
     alike: bool = False
+    root: FloatArray | None = None
 
     def shares(self, contrasts: FloatArray, units: Units, run: Runner) -> Sums:
         """Each unit's partial leverage on contrasts of length one."""
@@ -100,10 +102,10 @@ class Information:
             flat = None
             if batch.bounds is None:
                 terms = self.terms(batch.removed())
-                found = adjustment.row_sums(terms, counts, contrasts, summed, limit)
+                found = adjustment.row_sums(terms, counts, contrasts, summed, limit, self.root)
             else:
                 flat = hessians(batch)
-                found = adjustment.unit_sums(flat, counts, contrasts, summed, limit)
+                found = adjustment.unit_sums(flat, counts, contrasts, summed, limit, self.root)
             heavy = [
                 self._heavy(batch.part(u, u + 1), counts[u], flat, u, contrasts)
                 for u in np.flatnonzero(found.heavy & (counts != 0)).tolist()
@@ -112,16 +114,19 @@ class Information:
 
         footprint = Footprint(self.width, 0 if units.are_rows else p * p)
         total, own, products, heavy = units.reduce(task, sample.run, footprint)
+        root = np.empty((0, p)) if self.root is None else self.root
+        stretch = np.linalg.cholesky(np.eye(p) + root.T @ root)
         symmetric = products + products.transpose(0, 2, 1)
+        symmetric = stretch.T @ symmetric @ stretch if len(root) else symmetric
         spread = own + np.einsum("eab,eab->e", symmetric, symmetric) / 2
         if not heavy:
             return PairMoments(total, spread)
         pulls = self._completed(heavy, contrasts, sample)
         copies = np.array([unit.copies for unit in heavy])
-        among = _among(pulls, copies, contrasts, pairs)
+        among = _among(pulls, copies, contrasts, pairs, root)
         if not len(summed):
             return among
-        left, right = pulls[pairs[:, 0]], pulls[pairs[:, 1]]
+        left, right = (pulls @ stretch)[pairs.T]
         spread += among.spread + 2 * np.einsum("eua,eua,u->e", left @ symmetric, right, copies)
         lengths = np.linalg.norm(left, axis=2) * np.linalg.norm(right, axis=2) @ copies
         rounding = EPSILON * lengths * np.linalg.norm(symmetric, axis=(1, 2))
@@ -162,7 +167,8 @@ class Information:
             2 * self.width + len(thin) + sum(map(len, directions)),
         )
         for u, own, left in zip(thin, directions, remains, strict=True):
-            values, vectors = np.linalg.eigh(left)
+            held = np.empty((0, len(own))) if self.root is None else self.root @ own.T
+            values, vectors = np.linalg.eigh(left + held.T @ held)
             # A direction that the sample loses gets the pseudo-inverse's zero.
             kept = abs(values) > (1e-16 if heavy[u].number in sample.failed else 0)
             real = vectors[:, kept].T @ own
@@ -181,17 +187,48 @@ class Information:
         )
 
 
+@dataclass(eq=False, kw_only=True)
+class PenalisedInformation(Information):
+    """Its contrasts are in coordinates where the score's variance ΣΨ is the identity, and not Λ.
+
+    So a contrast of length one still has a variance of one. `back` leads to working coordinates.
+    """
+
+    back: FloatArray
+
+    @classmethod
+    def of(cls, plain: Information, root: FloatArray, curved: FloatArray) -> "PenalisedInformation":
+        """`curved` is ΣΨ. It and `root` are in working coordinates."""
+        turn, back = square_root(curved)
+        root = np.ascontiguousarray(root)
+        return cls(plain.terms, plain.basis @ turn, plain.width, root=root, back=back)
+
+    def shares(self, contrasts: FloatArray, units: Units, run: Runner) -> Sums:
+        return super().shares(contrasts @ self.back, units, run)
+
+    def moments(self, contrasts: FloatArray, pairs: IntArray, sample: Sample) -> PairMoments:
+        return super().moments(contrasts @ self.back, pairs, sample)
+
+
 def _among(
-    pulls: FloatArray, copies: FloatArray, contrasts: FloatArray, pairs: IntArray
+    pulls: FloatArray, copies: FloatArray, contrasts: FloatArray, pairs: IntArray, root: FloatArray
 ) -> PairMoments:
     """The moments of some units by themselves, from every P_uv."""
     others = np.outer(copies, copies) - np.diag(copies)
+    held = pulls @ root.T
+    stretched = np.concatenate([pulls, held], axis=2)
+
+    def alone(j: int, k: int) -> FloatArray:
+        return np.asarray(pulls[j] @ contrasts[k] - np.sum(held[j] * held[k], axis=1))
+
+    def between(j: int, k: int) -> FloatArray:
+        return np.asarray(stretched[j] @ stretched[k].T)
+
     found = []
-    reach = partial(np.einsum, "ua,a->u")
     for j, k in pairs.tolist():
-        mixed = reach(pulls[j], contrasts[k])
-        crossed = pulls[j] @ pulls[k].T
-        own = mixed**2 + reach(pulls[j], contrasts[j]) * reach(pulls[k], contrasts[k])
-        shared = crossed * crossed.T + (pulls[j] @ pulls[j].T) * (pulls[k] @ pulls[k].T)
+        mixed = alone(j, k)
+        crossed = between(j, k)
+        own = mixed**2 + alone(j, j) * alone(k, k)
+        shared = crossed * crossed.T + between(j, j) * between(k, k)
         found.append((mixed @ copies, own @ copies + np.sum(others * shared)))
     return PairMoments(*np.transpose(found))

@@ -99,6 +99,13 @@ class Request(NamedTuple):
     units: Callable[[], list[Units]] = list  # for a model that would refuse some before its fit
 
 
+class Claim(NamedTuple):
+    """An estimate as the user gave it. `slip` tells why the fit's own may be another."""
+
+    estimate: FloatArray
+    slip: Callable[[], str]
+
+
 class PairLimits(NamedTuple):
     """Beran's pairs take n²/2 fits. These are the most observations: if asked for, and unasked."""
 
@@ -160,7 +167,7 @@ class Fit(ABC):
     notes: tuple[str, ...] = ()  # sentences for the foot of the result's table
     undefined: BoolArray | None = None  # parameters that the data give no value; they hold zero
     at_boundary: BoolArray | None = None  # those that have run to the edge of their domain
-    claimed: FloatArray | None = None  # the estimate as the user gave it, if this one may differ
+    claim: Claim | None = None
 
     # Whether each parameter is an estimate by itself, as a table's entries are.
     is_separable: ClassVar[bool] = False

@@ -2,7 +2,7 @@
 
 import math
 import os
-import resource
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -49,6 +49,15 @@ def _text(path: Path) -> str:
 
 def usable_memory() -> int:
     """The machine's bytes of memory, or the limit on this process's if that is lower."""
+    if sys.platform == "win32":
+        import ctypes
+
+        # A MEMORYSTATUSEX. Its first word has its size in bytes, and its second the total.
+        status = (ctypes.c_uint64 * 8)(64)
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        return int(status[1])
+    import resource
+
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return physical if limit == resource.RLIM_INFINITY else min(limit, physical)

@@ -81,3 +81,26 @@ def sum_runs(values: FloatArray, bounds: IntArray | None) -> FloatArray:
 
 def _column(values: FloatArray | None) -> Source | None:
     return None if values is None else (values[:, None], None)
+
+
+def balance(gross: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Row and column scales that free Λ of the units of equations and parameters."""
+    rows, columns = np.ones(len(gross)), np.ones(len(gross))
+    for _ in range(30):
+        scaled = gross * rows[:, None] * columns
+        rows /= np.sqrt(np.where(scaled.any(axis=1), scaled.max(axis=1), 1))
+        columns /= np.sqrt(np.where(scaled.any(axis=0), scaled.max(axis=0), 1))
+    return rows, columns
+
+
+def square_root(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """L, for which L Lᵀ is a symmetric matrix's positive part, and a left inverse of L.
+
+    L has a column for each direction that stands above rounding, whatever the matrix's units.
+    """
+    scale = np.sqrt(abs(matrix.diagonal()))
+    inverse = 1 / np.where(scale > 0, scale, np.inf)
+    values, vectors = np.linalg.eigh(matrix * inverse[:, None] * inverse)
+    kept = values > 1e-14 * len(matrix)
+    roots = np.sqrt(values[kept])
+    return scale[:, None] * vectors[:, kept] * roots, (vectors[:, kept] / roots).T * inverse

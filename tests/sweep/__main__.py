@@ -7,13 +7,17 @@ import sys
 import time
 from collections import Counter
 
+from sweep import models
 from sweep.verdict import Case, judge
 
 parser = argparse.ArgumentParser(prog="python -m sweep", description=__doc__)
 parser.add_argument("--minutes", type=float, default=10)
 parser.add_argument("--start", type=int, default=secrets.randbelow(10**12), help="the first seed")
 parser.add_argument("--only", type=int, help="run this one seed, with its traceback")
+parser.add_argument("--model", help="draw only from this function of models.py")
 options = parser.parse_args()
+if options.model:
+    models.DRAWS = {getattr(models, options.model): 1.0}
 if options.only is not None:
     print(Case(options.only).title, judge(options.only), sep="\n")
     sys.exit()

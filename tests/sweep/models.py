@@ -29,8 +29,10 @@ class Twin:
     step: Callable | None = None  # one Newton step, for new weights and a method's name
     absorbed: tuple[np.ndarray, ...] = ()
     is_total: bool = False
+    is_penalised: bool = False
     domains: np.ndarray | None = None  # for a table: a column of each parameter's rows
     tolerance: float = 1e-6
+    is_exact: bool = False  # whether one step is the full jackknife, although jkfast cannot know
 
 
 def complete(o, *names):
@@ -290,9 +292,74 @@ def own_function(rng, o):
     )
 
 
+def given(rng, o):
+    """Another package's penalised fit, by its derivatives; or by its scores and their sum."""
+    is_binary, is_summed = rng.random() < 0.4, rng.random() < 0.15
+    response = "event" if is_binary else "y"
+    X, y = np.c_[np.ones(len(o["x"])), o["x"], o["z"]], np.nan_to_num(o[response])
+    w, tied = complete(o, response), np.array([[0, 1, -1.0]])
+    penalty = pick(rng, None, 1e-3, 3.0, 1e4, [0.5, 2, 0], 5 * tied.T @ tied)
+    P = np.diag([0, 1, 1]) * (penalty or 0) if not np.ndim(penalty) else np.asarray(penalty)
+    P = (np.diag(P) if P.ndim == 1 else P) * (not is_summed)
+    values, vectors = np.linalg.eigh(P)
+    root = (vectors * np.sqrt(values * (values > 1e-9))).T
+
+    def derivatives(X, y, b):
+        mean = special.expit(X @ b) if is_binary else X @ b
+        return mean - y, mean * (1 - mean) if is_binary else np.ones(len(y))
+
+    def newton(b, for_score, for_hessian):
+        first, second = derivatives(X, y, b)
+        basis, known = separation.span(np.r_[X * np.sqrt(for_hessian * second)[:, None], root])
+        return -basis @ (basis.T @ (X.T @ (for_score * first) + P @ b)), known
+
+    def fit(weights):
+        b = np.zeros(3)
+        for _ in range(40):
+            move, known = newton(b, weights, weights)
+            b = b + move
+            if is_binary and abs(X @ b).max() > 25:
+                break
+            if abs(move).max() < 1e-10:
+                return np.where(known, b, np.nan)
+        raise Undecided
+
+    def step(new, method):
+        move, known = newton(fit(w), new, w if method == "linear" else new)
+        return np.where(known, move, np.nan)
+
+    def build(c):
+        b = fit(w) if w.any() else np.zeros(3)
+        b, own = np.nan_to_num(b), np.c_[np.ones(len(c.d["x"])), c.d["x"], c.d["z"]]
+        c.d["first"], c.d["second derivative"] = derivatives(own, c.d[response], b)
+        options = {"nan_policy": "omit"} | c.weights()
+        if is_summed:
+            jacobian = X.T * (w * derivatives(X, y, b)[1]) @ X
+            return jk.Scores(b, own * c.d["first"][:, None], jacobian, **options)
+        parts = c.frame("x", "z"), c.column("first"), c.column("second derivative")
+        return jk.Scores.from_predictor(b, *parts, intercept=True, penalty=penalty, **options)
+
+    if is_summed:
+        return Twin("summed Scores", ("numpy",), build, fit, w, ("linear", "linear"), step)
+    methods = ("one-step", "one-step", "linear") + ("auto",) * (not is_binary)
+    title = f"from_predictor, {response}, penalty {P.tolist()}"
+    return Twin(
+        title,
+        (*IN_MEMORY, "dask"),
+        build,
+        fit,
+        w,
+        methods,
+        step,
+        is_exact=not is_binary,
+        is_penalised=P.any(),
+    )
+
+
 DRAWS = {
-    regression: 0.42,
-    table: 0.3,
+    regression: 0.36,
+    given: 0.12,
+    table: 0.24,
     bounded_link: 0.05,
     moment: 0.05,
     statistic: 0.07,

@@ -26,7 +26,7 @@ TRANSFORMS = {
 NO_ESTIMATE = (
     "collinear|absorbed by|diverges|separation|Too few rows|do not determine|constant responses|"
     "is undefined|has no values|NaN or an infinity|cannot reproduce|No row of the frame|"
-    "may reach|Every response"
+    "may reach|Every response|Nothing determines"
 )
 FAILED_SAMPLE = r"The sample (without|of)"
 
@@ -71,7 +71,11 @@ class Case:
 
     def sample(self, factors, estimate):
         weights = self.twin.weights * factors
-        if not weights.any() and not self.twin.is_total and self.method != "linear":
+        if (
+            not weights.any()
+            and not (self.twin.is_total or self.twin.is_penalised)
+            and self.method != "linear"
+        ):
             return np.nan * estimate
         if self.method in ("one-step", "linear"):
             return estimate + self.twin.step(weights, self.method)
@@ -152,7 +156,7 @@ class Case:
         if not known.all() and not messages:
             raise WrongError(f"{errors} has NaN without a warning")
         # The default method promises 1% for the model's own parameters.
-        if is_rough := result.method != "full" and self.method == "auto":
+        if is_rough := result.method != "full" and self.method == "auto" and not self.twin.is_exact:
             tolerance = 0.01 if self.transform == "none" else np.inf
             tolerance = np.inf if any("more than 1%" in m for m in messages) else tolerance
         floor = 1e-9 * (1 + abs(expected.estimate))

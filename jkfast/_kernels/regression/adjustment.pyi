@@ -11,8 +11,18 @@ class PairSums(NamedTuple):
 
 def shares(terms: Terms, bounds: IntArray | None, contrasts: FloatArray) -> FloatArray: ...
 def row_sums(
-    terms: Terms, counts: FloatArray, contrasts: FloatArray, pairs: IntArray, limit: float
+    terms: Terms,
+    counts: FloatArray,
+    contrasts: FloatArray,
+    pairs: IntArray,
+    limit: float,
+    root: FloatArray | None = None,
 ) -> PairSums: ...
 def unit_sums(
-    hessians: FloatArray, counts: FloatArray, contrasts: FloatArray, pairs: IntArray, limit: float
+    hessians: FloatArray,
+    counts: FloatArray,
+    contrasts: FloatArray,
+    pairs: IntArray,
+    limit: float,
+    root: FloatArray | None = None,
 ) -> PairSums: ...

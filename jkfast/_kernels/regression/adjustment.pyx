@@ -1,10 +1,10 @@
 """The sums over units behind Hansen's adjustment, in coordinates where Λ is the identity.
 
-A unit pulls on a contrast r by b = (I - Ψᵤ)⁻¹Ψᵤ r. For a pair of contrasts j and k, with
-A[j, k] = rⱼ · bₖ, each kernel adds up
+A unit pulls on a contrast r by b = (I - Ψᵤ)⁻¹Ψᵤ r. For a pair of contrasts j and k, with a penalty
+Q or none, A[j, k] = rⱼ · bₖ - bⱼᵀQbₖ and B[j, k] = bⱼᵀ(I + Q)bₖ, each kernel adds up
 
     total       A[j, k]
-    own         A[j, k]² + A[j, j] A[k, k] - (bⱼ · bₖ)² - |bⱼ|² |bₖ|²
+    own         A[j, k]² + A[j, j] A[k, k] - B[j, k]² - B[j, j] B[k, k]
     products    bⱼ bₖᵀ
 
 The terms subtracted in `own` are a unit's products with itself, which the norm of `products` will
@@ -28,6 +28,12 @@ PairSums = namedtuple("PairSums", "total own products heavy")
 
 cdef object blank(ptrdiff_t pairs, ptrdiff_t p, ptrdiff_t units):
     return PairSums(*np.zeros((2, pairs)), np.zeros((pairs, p, p)), np.zeros(units, dtype=bool))
+
+
+cdef ptrdiff_t ranked(const double[:, ::1] root, ptrdiff_t p) except -1:
+    if root is not None and root.shape[1] != p:
+        raise ValueError("the penalty does not match the contrasts")
+    return 0 if root is None else root.shape[0]
 
 
 cdef ptrdiff_t along(Terms terms, ptrdiff_t first, const double[:, ::1] contrasts,
@@ -73,9 +79,9 @@ def shares(Terms terms not None, const ptrdiff_t[::1] bounds,
 
 def row_sums(Terms terms not None, const double[::1] counts not None,
              const double[:, ::1] contrasts not None, const ptrdiff_t[:, ::1] pairs not None,
-             double limit):
-    """For units that are rows, where b = c (z · r) z and c = ρ″ / (1 - h)."""
-    cdef ptrdiff_t i, e, m, first = 0, p = terms.p
+             double limit, const double[:, ::1] root=None):
+    """For units that are rows, where b = c (z · r) z and c = ρ″ / (1 - h). Q is rootᵀroot."""
+    cdef ptrdiff_t i, e, m, first = 0, p = terms.p, rank = ranked(root, p)
     if contrasts.shape[1] != p or counts.shape[0] != terms.size:
         raise ValueError("the contrasts or counts do not match the terms")
     result = blank(pairs.shape[0], p, terms.size)
@@ -83,20 +89,28 @@ def row_sums(Terms terms not None, const double[::1] counts not None,
     cdef double[:, :, ::1] products = result.products
     cdef unsigned char[::1] heavy = result.heavy.view(np.uint8)
     cdef Workspace space = Workspace(contrasts.shape[0])
+    cdef Workspace penalised = Workspace(rank)
     cdef double[JK_PANEL] once, twice, kept, both, square
-    cdef double leverage, c
+    cdef double leverage, c, held, net, gross
     cdef const double *left
     cdef const double *right
     with nogil:
         while first < terms.size:
             m = along(terms, first, contrasts, space.data)
+            memset(penalised.data, 0, rank * JK_STRIDE * sizeof(double))
+            if rank:
+                terms.vector.product(penalised.data, terms.z, &root[0, 0], rank, p, m, terms.ahead)
             for i in range(m):
                 leverage = terms.rho.second[i] * terms.norm[i]
                 heavy[first + i] = fabs(leverage) > limit
                 c = 0 if fabs(leverage) > limit else terms.rho.second[i] / (1 - leverage)
-                once[i] = counts[first + i] * c
-                twice[i] = once[i] * c
-                kept[i] = 2 * (1 - c * terms.norm[i] * c * terms.norm[i])
+                held = 0
+                for e in range(rank):
+                    held += penalised.column(e)[i] * penalised.column(e)[i]
+                net, gross = 1 - c * held, c * (terms.norm[i] + held)
+                once[i] = counts[first + i] * c * net
+                twice[i] = counts[first + i] * c * c
+                kept[i] = 2 * (net * net - gross * gross)
             clear_padding(once, m)
             clear_padding(kept, m)
             for e in range(pairs.shape[0]):
@@ -147,7 +161,7 @@ cdef void pull(const double *hessian, const double[:, ::1] contrasts, double *wo
 
 def unit_sums(const double[:, ::1] hessians not None, const double[::1] counts not None,
               const double[:, ::1] contrasts not None, const ptrdiff_t[:, ::1] pairs not None,
-              double limit):
+              double limit, const double[:, ::1] root=None):
     """For any units, from each one's Ψᵤ, flat. `limit` is on its Frobenius norm, and is below 1."""
     cdef ptrdiff_t u, e, i, j, k, q = contrasts.shape[0], p = contrasts.shape[1]
     if hessians.shape[1] != p * p or counts.shape[0] != hessians.shape[0]:
@@ -158,7 +172,9 @@ def unit_sums(const double[:, ::1] hessians not None, const double[::1] counts n
     cdef unsigned char[::1] heavy = result.heavy.view(np.uint8)
     cdef double[:, ::1] work = np.empty((p, p + q)), b = np.empty((q, p))
     cdef double[::1] reach = np.empty(q), length = np.empty(q)
-    cdef double mixed, inner
+    cdef ptrdiff_t rank = ranked(root, p)
+    cdef double[:, ::1] rooted = np.empty((q, rank + 1))
+    cdef double mixed, inner, held
     with nogil:
         for u in range(counts.shape[0]):
             heavy[u] = dot(&hessians[u, 0], &hessians[u, 0], p * p) > limit * limit
@@ -166,10 +182,16 @@ def unit_sums(const double[:, ::1] hessians not None, const double[::1] counts n
                 continue
             pull(&hessians[u, 0], contrasts, &work[0, 0], &b[0, 0])
             for j in range(q):
-                reach[j], length[j] = dot(&contrasts[j, 0], &b[j, 0], p), dot(&b[j, 0], &b[j, 0], p)
+                for i in range(rank):
+                    rooted[j, i] = dot(&root[i, 0], &b[j, 0], p)
+                held = dot(&rooted[j, 0], &rooted[j, 0], rank)
+                reach[j] = dot(&contrasts[j, 0], &b[j, 0], p) - held
+                length[j] = dot(&b[j, 0], &b[j, 0], p) + held
             for e in range(pairs.shape[0]):
                 j, k = pairs[e, 0], pairs[e, 1]
-                mixed, inner = dot(&contrasts[j, 0], &b[k, 0], p), dot(&b[j, 0], &b[k, 0], p)
+                held = dot(&rooted[j, 0], &rooted[k, 0], rank)
+                mixed = dot(&contrasts[j, 0], &b[k, 0], p) - held
+                inner = dot(&b[j, 0], &b[k, 0], p) + held
                 total[e] += counts[u] * mixed
                 own[e] += counts[u] * (mixed * mixed + reach[j] * reach[k] - inner * inner
                                        - length[j] * length[k])

@@ -43,6 +43,25 @@ def count(Panel panel not None):
     return total
 
 
+def sums_here(Terms terms not None):
+    """Σψ, ΣΨ and the number of observations."""
+    cdef Panel panel = terms.panel
+    cdef ptrdiff_t m, first = 0, p = terms.p
+    cdef double count = 0
+    result = np.zeros(p), np.zeros((p, p))
+    cdef double[::1] score = result[0]
+    cdef double[:, ::1] hessian = result[1]
+    with nogil:
+        while first < terms.size:
+            m = terms.expand(first, panel.total)
+            terms.vector.project(&score[0], terms.z, terms.rho.first, p, m, terms.ahead)
+            panel.gram(&hessian[0, 0], terms.z, terms.rho.second, p, m)
+            count += panel.total_of(panel.copies, m) if panel.weighted else m
+            first += m
+        symmetrize(&hessian[0, 0], p)
+    return (*result, count)
+
+
 def sums_at(Terms terms not None, const double[:, ::1] moves not None,
             const double[:, ::1] factors=None, bint value=True, bint hessian=True):
     """Σρ, Σψ and ΣΨ at each of many moves from the origin, in one reading of the rows.

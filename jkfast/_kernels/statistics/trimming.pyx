@@ -6,6 +6,20 @@ from libc.math cimport NAN
 import numpy as np
 
 
+ctypedef struct Sum:
+    double rounded
+    double error
+
+
+cdef inline double add(Sum *total, double term) noexcept nogil:
+    """Add a term and return the sum. Knuth's two-sum keeps what each addition rounds away."""
+    cdef double rounded = total.rounded + term
+    cdef double taken = rounded - total.rounded
+    total.error += (total.rounded - (rounded - taken)) + (term - taken)
+    total.rounded = rounded
+    return rounded + total.error
+
+
 @cython.final
 cdef class Runs:
     """Sets of places in the sorted sample, with running sums of weight and weight × value.
@@ -21,7 +35,7 @@ cdef class Runs:
                   const ptrdiff_t[::1] bounds not None, const double[::1] values not None,
                   ptrdiff_t middle):
         cdef ptrdiff_t r, e, turn, count = bounds.shape[0] - 1
-        cdef long double total
+        cdef Sum total
         if not places.shape[0] == weights.shape[0] == bounds[count]:
             raise ValueError("the bounds must cover the places")
         self.places, self.bounds = places, bounds
@@ -29,19 +43,16 @@ cdef class Runs:
         self.mass, self.moment = np.zeros((2, bounds[count] + count))
         with nogil:
             for r in range(count):
-                total = 0
+                total = Sum(0, 0)
                 for e in range(bounds[r], bounds[r + 1]):
-                    total += weights[e]
-                    self.mass[e + r + 1] = <double> total
+                    self.mass[e + r + 1] = add(&total, weights[e])
                 turn = self.before(r, middle) - r
-                total = 0
+                total = Sum(0, 0)
                 for e in range(turn, bounds[r + 1]):
-                    total += weights[e] * values[places[e]]
-                    self.moment[e + r + 1] = <double> total
-                total = 0
+                    self.moment[e + r + 1] = add(&total, weights[e] * values[places[e]])
+                total = Sum(0, 0)
                 for e in range(turn - 1, bounds[r] - 1, -1):
-                    total -= weights[e] * values[places[e]]
-                    self.moment[e + r] = <double> total
+                    self.moment[e + r] = add(&total, -weights[e] * values[places[e]])
 
     cdef inline ptrdiff_t before(self, ptrdiff_t run, ptrdiff_t place) noexcept nogil:
         """Where the sums over a run's entries below a place are."""

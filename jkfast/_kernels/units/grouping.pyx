@@ -68,7 +68,7 @@ def first_appearances(const long long[:] keys not None):
     cdef long long[::1] codes = codes_array
     cdef ptrdiff_t[::1] firsts = firsts_array
     # Open addressing. A slot holds a key and its code, or a code of -1.
-    cdef long long[:, ::1] table = np.full((1 << bits, 2), -1, dtype=np.longlong)
+    cdef long long[:, ::1] table = np.full((<ptrdiff_t> 1 << bits, 2), -1, dtype=np.longlong)
     for i in range(n):
         if 2 * count >= table.shape[0]:
             bits += 2

@@ -29,11 +29,15 @@ cdef extern from * nogil:
     /* Compilers do not find this vector operation by themselves. */
     static inline void add_four(double *sums, double factor, const double *terms)
     {
-        double __attribute__((vector_size(32))) total, term;
+    #if JK_VECTORS
+        double JK_VECTOR(32) total, term;
         memcpy(&total, sums, sizeof total);
         memcpy(&term, terms, sizeof term);
         total += factor * term;
         memcpy(sums, &total, sizeof total);
+    #else
+        for (int k = 0; k < 4; k++) sums[k] += factor * terms[k];
+    #endif
     }
     """
     void add_four(double *sums, double factor, const double *terms)

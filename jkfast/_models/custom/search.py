@@ -22,6 +22,7 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers import newton
+from jkfast._solvers.matrices import balance
 from jkfast._types import BoolArray, FloatArray
 
 
@@ -100,7 +101,7 @@ class Search:
             with contextlib.suppress(UndeterminedError):
                 return self._whitened(at)
             totals = self._totals(at)
-            rows, columns = _balance(totals.gross)
+            rows, columns = balance(totals.gross)
             balanced = totals.hessian * rows[:, None] * columns
             moved = at.moved(columns * newton.partial_step(balanced, totals.score * rows, 1e-9)[0])
             if not np.isfinite(moved.here(self.run).score).all():
@@ -142,7 +143,7 @@ class Search:
         totals = self._totals(at)
         old = at.coordinates
         theta = at.origin
-        rows, columns = _balance(totals.gross)
+        rows, columns = balance(totals.gross)
         left, values, right = np.linalg.svd(totals.hessian * rows[:, None] * columns)
         flat = values <= 1e-13 * values[0]
         if flat.any():
@@ -210,13 +211,3 @@ class Search:
 
 def _spread(totals: Totals) -> float:
     return max(math.sqrt(abs(np.trace(totals.meat)) / len(totals.score)), 1e-100)
-
-
-def _balance(gross: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Row and column scales that free Λ of the units of equations and parameters."""
-    rows, columns = np.ones(len(gross)), np.ones(len(gross))
-    for _ in range(30):
-        scaled = gross * rows[:, None] * columns
-        rows /= np.sqrt(np.where(scaled.any(axis=1), scaled.max(axis=1), 1))
-        columns /= np.sqrt(np.where(scaled.any(axis=0), scaled.max(axis=0), 1))
-    return rows, columns

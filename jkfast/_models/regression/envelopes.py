@@ -26,6 +26,10 @@ def zero(r: Range, k: int) -> Any:
     return np.zeros_like(r.eta)
 
 
+def unknown(r: Range, k: int) -> Any:
+    return np.full_like(r.eta, np.inf)
+
+
 def bisquare(r: Range, k: int) -> Any:
     edge = r.tuning * r.scale
     return (abs(r.eta) < edge) * ({3: 8, 4: 48, 5: 120}[k] / edge ** (k - 2))

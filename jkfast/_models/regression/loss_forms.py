@@ -181,6 +181,7 @@ FORMS = {
         fisher=lambda _, first, second: second - first,
         envelope=envelopes.gaussian_log,
     ),
+    LossCode.GIVEN: Form(shape="minimum", envelope=envelopes.unknown),
 }
 
 # For each family, its links' losses.
@@ -225,3 +226,4 @@ class Loss(NamedTuple):
 
 
 SQUARED = Loss(LossCode.SQUARED)
+GIVEN = Loss(LossCode.GIVEN)

@@ -89,7 +89,7 @@ def solve_products(
     design: Design, gram: FloatArray, run: Runner, precise: bool = True
 ) -> LeastSquares:
     """From the cross products, with further passes if they have lost digits."""
-    solution = _by_cholesky(design, gram, run)
+    solution = by_cholesky(design, gram, run)
     p = design.p
     if solution is None:
         solution = by_householder(design, run)
@@ -104,7 +104,7 @@ def solve_products(
     return _refined(design, solution, run)
 
 
-def _by_cholesky(design: Design, gram: FloatArray, run: Runner) -> LeastSquares | None:
+def by_cholesky(design: Design, gram: FloatArray, run: Runner) -> LeastSquares | None:
     p = design.p
     squares = gram.diagonal().tolist()
     has_y = "y" in design.rows.fields
@@ -161,28 +161,36 @@ class Triangle:
         return Triangle.of(np.vstack([self.r, other.r]))
 
 
-def by_householder(design: Design, run: Runner) -> LeastSquares:
-    """The solution on a largest independent set of columns, whatever their units."""
-    p = design.p
+def triangle(design: Design, run: Runner) -> Triangle:
+    """Of the columns and then the response, with their weights."""
 
-    def triangle(chunk: Chunk) -> Triangle:
+    def task(chunk: Chunk) -> Triangle:
         rows = by_row.unpack(design.panel(chunk))
         return Triangle.of((np.vstack([rows.x.T, rows.y - rows.offset]) * np.sqrt(rows.weight)).T)
 
     # Smaller chunks than usual stay in cache, and no QR then outlasts a keystroke.
-    r = design.rows.reduce(triangle, run, min(8 * design.width, 4096)).r
+    return design.rows.reduce(task, run, min(8 * design.width, 4096))
+
+
+def by_householder(design: Design, run: Runner) -> LeastSquares:
+    return of_triangle(design, triangle(design, run).r, run)
+
+
+def of_triangle(design: Design, r: FloatArray, run: Runner) -> LeastSquares:
+    """The solution on a largest independent set of columns, whatever their units."""
+    p = design.p
     check_magnitudes((*design.names, "y"), abs(r).max(axis=0))
     norms = np.linalg.norm(r[:, :p], axis=0)
     noise = RANK_TOLERANCE * design.raw_norms(norms)
-    solution = _from_triangle(r, norms, noise)
+    solution = _above_noise(r, norms, noise)
     if (narrow := narrow_noise(design, solution.whitener, norms, run)) is not None:
-        coarser = _from_triangle(r, norms, np.maximum(noise, narrow))
+        coarser = _above_noise(r, norms, np.maximum(noise, narrow))
         if coarser.kept.sum() < solution.kept.sum():
             return replace(coarser, rounded=True)
     return solution
 
 
-def _from_triangle(r: FloatArray, norms: FloatArray, noise: FloatArray) -> LeastSquares:
+def _above_noise(r: FloatArray, norms: FloatArray, noise: FloatArray) -> LeastSquares:
     """A column is collinear if the others leave no more of it than its `noise`."""
     p = len(norms)
     scale = np.where(noise > 0, noise, 1)
