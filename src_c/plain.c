@@ -8,7 +8,7 @@
 
 #include "vector.h"
 
-/* Loops take JK_GRAIN rows at a time, and some this many columns. */
+/* Loops take JK_GRAIN rows at a time, or this many rows or columns. */
 enum { BAND = 8 };
 
 static inline double element(const char *at, int is_float32)
@@ -31,22 +31,27 @@ static inline const char *row_at(const jk_block *block, ptrdiff_t i)
 static inline void pack_as(double *restrict panel, const jk_block block, ptrdiff_t first,
                            ptrdiff_t m, const double *shift, const double *anchor, int is_float32)
 {
-    if (!block.index && (block.columns <= BAND || block.row_stride == (is_float32 ? 4 : 8))) {
-        for (ptrdiff_t j = 0; j < block.columns; j++) {
-            const char *top = row_at(&block, first) + j * block.column_stride;
-            for (ptrdiff_t i = 0; i < m; i++)
-                panel[j * JK_STRIDE + i] = element(top + i * block.row_stride, is_float32);
-        }
-    } else {
-        for (ptrdiff_t i = 0; i < m; i++) {
-            const char *row = row_at(&block, first + i);
-            for (ptrdiff_t j = 0; j < block.columns; j++)
-                panel[j * JK_STRIDE + i] = element(row + j * block.column_stride, is_float32);
-        }
+    const ptrdiff_t size = is_float32 ? 4 : 8;
+    const int by_column = !block.index && block.row_stride == size;
+    ptrdiff_t done = by_column ? m : 0;
+    for (ptrdiff_t j = 0; by_column && j < block.columns; j++) {
+        const char *top = block.data + first * size + j * block.column_stride;
+        for (ptrdiff_t i = 0; i < m; i++)
+            panel[j * JK_STRIDE + i] = element(top + i * size, is_float32);
+    }
+    for (; done + BAND <= m; done += BAND) {
+        const char *row[BAND];
+        for (int r = 0; r < BAND; r++) row[r] = row_at(&block, first + done + r);
+        for (ptrdiff_t j = 0; j < block.columns; j++)
+            for (int r = 0; r < BAND; r++)
+                panel[j * JK_STRIDE + done + r] =
+                    element(row[r] + j * block.column_stride, is_float32);
     }
     for (ptrdiff_t j = 0; j < block.columns; j++) {
         double *column = panel + j * JK_STRIDE;
         const double by = shift[j];
+        for (ptrdiff_t i = done; i < m; i++)
+            column[i] = element(row_at(&block, first + i) + j * block.column_stride, is_float32);
         for (ptrdiff_t i = 0; by != 0 && i < m; i++) column[i] -= by * anchor[i];
         for (ptrdiff_t i = m; i % JK_GRAIN; i++) column[i] = 0;
     }
@@ -157,13 +162,38 @@ static void each_log(double *out, const double *x, ptrdiff_t m, jk_ahead *ahead)
     for (ptrdiff_t i = 0; i < m; i++) out[i] = log(x[i]);
 }
 
-/* A panel at a time, with BAND columns, so that rows and columns alike stay in the cache. */
+/* Four rows whose elements are adjacent. */
+static inline void gaps_across(double *restrict out, ptrdiff_t step, const jk_block *block,
+                               ptrdiff_t first, const double *weight, const double *terms,
+                               ptrdiff_t stride, int is_float32)
+{
+    const ptrdiff_t size = is_float32 ? 4 : 8, p = block->columns;
+    const char *row[4];
+    for (int r = 0; r < 4; r++) row[r] = row_at(block, first + r);
+    for (ptrdiff_t j = 0; j < p; j++) {
+        double gap[4];
+        for (int r = 0; r < 4; r++) gap[r] = element(row[r] + j * size, is_float32) - weight[r];
+        for (int l = 0; l < JK_GAP_TERMS; l++) {
+            const double *t = terms + l * stride;
+            out[l * step + j] += (gap[0] * t[0] + gap[1] * t[1]) + (gap[2] * t[2] + gap[3] * t[3]);
+        }
+    }
+}
+
 static void gaps(double *out, ptrdiff_t step, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
                  const double *weight, const double *terms, ptrdiff_t stride)
 {
     static const double ones[BAND] = {1, 1, 1, 1, 1, 1, 1, 1};
     double panel[BAND * JK_STRIDE], own[JK_GAP_TERMS * JK_STRIDE];
-    for (ptrdiff_t i = 0; i < m; i += JK_PANEL) {
+    ptrdiff_t i = 0;
+    for (; block->column_stride == (block->is_float32 ? 4 : 8) && i + 4 <= m; i += 4) {
+        if (block->is_float32)
+            gaps_across(out, step, block, first + i, weight + i, terms + i, stride, 1);
+        else
+            gaps_across(out, step, block, first + i, weight + i, terms + i, stride, 0);
+    }
+    /* Any other rows are packed, a few columns at a time. */
+    for (; i < m; i += JK_PANEL) {
         const ptrdiff_t count = m - i < JK_PANEL ? m - i : JK_PANEL;
         for (int l = 0; l < JK_GAP_TERMS; l++) {
             memcpy(own + l * JK_STRIDE, terms + l * stride + i, count * sizeof *own);

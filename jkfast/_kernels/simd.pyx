@@ -16,8 +16,8 @@ cdef const jk_vector *current() noexcept nogil:
 def supported():
     """The instruction sets that this processor runs, slowest first."""
     names = []
-    while jk_supported(len(names)) != NULL:
-        names.append(jk_supported(len(names)).name.decode())
+    while jk_supported(<int> len(names)) != NULL:
+        names.append(jk_supported(<int> len(names)).name.decode())
     return names
 
 

@@ -281,10 +281,10 @@ cdef class Downdates:
             f = self.crossing.codes[self.rows[first + i], 0]
             u.taken[i] = self.taken[first + i]
             if not self.cell_of[f]:
-                self.major_of[u.cells] = f
+                self.major_of[u.cells] = <int> f
                 u.sums[u.cells] = u.offsets[u.cells] = 0
                 u.cells += 1
-                self.cell_of[f] = u.cells
+                self.cell_of[f] = <int> u.cells
             u.cell[i] = self.cell_of[f] - 1
             u.sums[u.cell[i]] += u.taken[i]
             # The bound counts only what leaves. Weight added to other rows cannot make up for it.
@@ -306,10 +306,10 @@ cdef class Downdates:
             e = 0
             for j in range(u.minor):
                 if u.place[j] >= 0:
-                    u.listed[e] = j
+                    u.listed[e] = <int> j
                     e += 1
         for j in range(u.touched):
-            u.place[u.listed[j]] = u.p + j
+            u.place[u.listed[j]] = <int> (u.p + j)
         u.consecutive = is_consecutive(u.listed, u.touched)
         for c in range(u.cells):
             e = u.span[2 * c + 1] - u.span[2 * c]
@@ -321,7 +321,7 @@ cdef class Downdates:
             for j in range(u.factors):
                 # A row without weight has levels that are not listed, and gets a spare place.
                 e = u.place[codes[j + 1] - major] if u.taken[i] else u.p + u.touched
-                u.own[i * u.factors + j] = e
+                u.own[i * u.factors + j] = <int> e
                 u.product[e] += max(u.taken[i], 0)
                 heaviest = max(heaviest, u.product[e])
         return bound + largest + self.reach * u.factors * heaviest

@@ -180,7 +180,8 @@ cdef class Crossing:
                         level = codes[row, k] - major
                         self.totals[major + level] += weight
                         if place[level] < self.starts[f]:
-                            place[level], self.levels[count], self.shares[count] = count, level, 0
+                            place[level], self.shares[count] = count, 0
+                            self.levels[count] = <int> level
                             count += 1
                         self.shares[place[level]] += weight
                 self.totals[f], self.starts[f + 1] = total, count

@@ -1,7 +1,9 @@
 """Another package's fit: `Scores.from_predictor`, and `Scores` with a summed Jacobian."""
 
+import doctest
 import pickle
 import tracemalloc
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -237,3 +239,41 @@ def test_a_summed_jacobian_gives_the_linear_method(rng, instruction_set, offset)
         )
         result = jk.jackknife(model, method="linear", clusters=labels)
         oracle.assert_matches(result, b, replicates, 1e-8, bias=False)
+
+
+@pytest.fixture(scope="module")
+def recipes():
+    """What the examples in the documents define."""
+    pytest.importorskip("glum")
+    text = (Path(__file__).parents[3] / "docs/backend.md").read_text(encoding="utf-8")
+    found = {}
+    for example in doctest.DocTestParser().get_examples(text):
+        exec(example.source, found)
+    return found
+
+
+@pytest.mark.parametrize("recipe", ["ridge", "logistic", "poisson", "tweedie"])
+def test_the_recipes_against_refits(rng, recipes, recipe):
+    X, w, clusters = rng.standard_normal((1500, 3)), rng.uniform(1, 4, 1500), np.arange(1500) % 75
+    y = rng.poisson(np.exp(X @ [0.4, -0.2, 0])).clip(0, 1 if recipe == "logistic" else None)
+    tight = {"solver": "newton-cholesky", "tol": 1e-12}
+
+    def fit(factors):
+        alpha, own = 300 / (w @ factors), {"l1_ratio": 0, "gradient_tol": 1e-10, "link": "log"}
+        return {
+            "ridge": recipes["Ridge"](300),
+            "logistic": recipes["LogisticRegression"](C=1 / 300, **tight),
+            "poisson": recipes["PoissonRegressor"](alpha=alpha, **tight),
+            "tweedie": recipes["GeneralizedLinearRegressor"](
+                alpha=alpha, family="tweedie (1.5)", **own
+            ),
+        }[recipe].fit(X, y, sample_weight=w * factors)
+
+    def estimate(factors):
+        found = fit(factors)
+        return np.append(found.intercept_, found.coef_)
+
+    model = recipes[recipe](fit(np.ones(1500)), X, y, w)
+    errors = jk.jackknife(model, clusters=clusters, method="one-step").standard_error
+    expected = oracle.standard_error(oracle.leave_out(estimate, clusters))
+    assert_allclose(errors, expected, 1e-8 if recipe == "ridge" else 0.01)
