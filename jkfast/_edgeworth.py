@@ -42,7 +42,7 @@ def edgeworth(
     model, start = as_model(given)
     check_choice("method", method, ("auto", "pairs", "directional"))
     run = Runner(1 if model._calls_user else None)
-    in_memory = isinstance(model._rows, Table)
+    in_memory = isinstance(model._rows, Table) and not model._must_be_stored
     n_obs = model._rows.count(run) if in_memory and method != "directional" else None
     if method == "pairs" and (n_obs is None or n_obs > model._pairs.asked):
         size = "rows that are not in memory" if n_obs is None else f"{n_obs:,}"

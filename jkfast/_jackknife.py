@@ -1,5 +1,7 @@
 """The verb."""
 
+import contextlib
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -26,8 +28,11 @@ from jkfast._methods.replicates import Replicates
 from jkfast._models.equations import EquationModel
 from jkfast._models.protocol import Fit, Model, Request
 from jkfast._rows.runner import Runner
+from jkfast._rows.stored import scratch
 from jkfast._types import Center, Data, FloatArray, LonelyStrata, MethodName, OnFailure
+from jkfast._units.labelling import Labelling
 from jkfast._units.plan import Plan
+from jkfast._units.scattered import TooScatteredError
 from jkfast._units.survey.replicate_weights import ReplicateWeights
 from jkfast._units.units import Units
 
@@ -131,47 +136,68 @@ def jackknife(
         None if progress is None else check_flag("progress", progress),
     )
     _check_method(model, method, at is not None)
+    labels = Labelling(clusters, strata, fpc, replicate_weights)
     planned = partial(
         Plan,
-        clusters=clusters,
-        strata=strata,
-        fpc=fpc,
         blocks=blocks,
         delete=delete,
         n_subsets=n_subsets,
         rng=rng,
         run=run,
-        replicate_weights=replicate_weights,
         lonely_strata=lonely_strata,
         weight_by_size=weight_by_size,
-        is_total=model._is_total,
-        idle_rows=model._idle_rows,
     )
-    try:
-        plan = planned(rows=model._rows)
-        fit = _fit(model, plan, method, at, theirs)
-    except ConvergenceError:
-        if method != "auto" or not has_own_scores(given):
-            raise
-        # The estimate may lie at the edge of the domain, where only its own scores can serve.
-        model, theirs = as_model(given, own_scores=True)
-        plan = planned(rows=model._rows)
-        fit = _fit(model, plan, method, at, theirs)
-
-    ways = [
-        _leave_out(fit, units, run, method, at is not None, center, on_failure)
-        for units in plan.units(fit.n_obs)
-    ]
+    with scratch.Scope():
+        try:
+            model, plan = _plan(model, labels, planned, run)
+            fit = _fit(model, plan, method, at, theirs)
+        except ConvergenceError:
+            if method != "auto" or not has_own_scores(given):
+                raise
+            # The estimate may lie at the edge of the domain, where only its own scores can serve.
+            model, theirs = as_model(given, own_scores=True)
+            model, plan = _plan(model, labels, planned, run)
+            fit = _fit(model, plan, method, at, theirs)
+        ways = [
+            _leave_out(fit, units, run, method, at is not None, center, on_failure)
+            for units in plan.units(fit.n_obs)
+        ]
     result = JackknifeResult(ways[0] if len(ways) == 1 else TwoWay.of(ways))
     if at is None:
         if theirs is not None:
             confirm(theirs, result.estimate, result.standard_error, fit.names)
         elif fit.claim is not None:
             warn_if_moved(fit.claim, result.estimate, result.standard_error, fit.names)
-        warn_if_the_scale_matters(ways[0])
-    if given is not model and clusters is None and blocks is None and replicate_weights is None:
+        with scratch.Scope(fit.rows.in_scratch):
+            warn_if_the_scale_matters(ways[0])
+    if (
+        not isinstance(given, Model)
+        and clusters is None
+        and blocks is None
+        and replicate_weights is None
+    ):
         warn_of_dependence(given, strata is None)
     return result
+
+
+def _plan(
+    model: Model, labels: Labelling, planned: Callable[..., Plan], run: Runner
+) -> tuple[Model, Plan]:
+    """The plan, and the model as it is once any rows that need it have been stored."""
+
+    def plan(model: Model, labels: Labelling) -> tuple[Model, Plan]:
+        own = {"rows": model._rows, "is_total": model._is_total, "idle_rows": model._idle_rows}
+        found = planned(**own, **labels._asdict())
+        found.read_labels()
+        return model, found
+
+    if model._must_be_stored:
+        # Reading can take hours, so what is wrong with the keywords alone is said first.
+        planned(rows=model._rows, idle_rows=model._idle_rows, **labels._asdict())
+    else:
+        with contextlib.suppress(TooScatteredError):
+            return plan(model, labels)
+    return plan(*model._stored(labels, run))
 
 
 def _leave_out(

@@ -27,7 +27,7 @@ def adjust(plain: Findings) -> "Adjusted":
         warn(
             f"The adjustment for {named(plain.names, unknown)} is NaN: there is no gradient at the "
             f"estimate, or one {noun} holds all but a trace of the information, as an outlier can. "
-            "See plot('influence')."
+            "See plot('influence'). A loss that curves down, or a very weak penalty, can do so too."
         )
     if (single := found.degrees == 0).any():
         warn(

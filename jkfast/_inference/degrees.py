@@ -61,8 +61,8 @@ class Resting:
         if not (found := fit.information or fit.domains):
             raise ValueError(
                 "Without a survey design, adjusted() needs a model whose information is a sum over "
-                "its rows: OLS, GLM, RLM, Location, Mean or Ratio. It is not offered for "
-                f"{fit.title}."
+                "its rows: OLS, GLM, RLM, Location, Mean, Ratio or Scores.from_predictor. It is "
+                f"not offered for {fit.title}."
             )
         return found
 

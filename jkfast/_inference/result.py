@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import FrozenInstanceError
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any, Self, TypeVar
 
 from jkfast._checks import check_choice, check_flag, require
@@ -14,9 +14,11 @@ from jkfast._inference.wald import WaldTest
 from jkfast._models.names import TableNames
 from jkfast._report.html import as_html
 from jkfast._report.table import as_text
+from jkfast._rows.stored import scratch
 from jkfast._types import AnyArray, Data, FloatArray
 
 A = TypeVar("A", bound=AnyArray)
+R = TypeVar("R")
 
 
 def _frozen(array: A) -> A:
@@ -26,6 +28,28 @@ def _frozen(array: A) -> A:
     return view
 
 
+def _with_scratch(cls: type[R]) -> type[R]:
+    """Any member may read the rows again. If those lie in scratch files, so must its arrays."""
+
+    def scoped(member: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(member)
+        def call(self: "JackknifeResult", /, *arguments: Any, **keywords: Any) -> Any:
+            if not self._findings.replicates.fit.rows.in_scratch:
+                return member(self, *arguments, **keywords)
+            with scratch.Scope(at_once=True):
+                return member(self, *arguments, **keywords)
+
+        return call
+
+    for name, member in list(vars(cls).items()):
+        if isinstance(member, property) and member.fget:
+            setattr(cls, name, property(scoped(member.fget)))
+        elif callable(member) and name not in ("__init__", "__setattr__"):
+            setattr(cls, name, scoped(member))
+    return cls
+
+
+@_with_scratch
 class JackknifeResult:
     """Estimates with their jackknife covariance and bias, as `jackknife` returns them.
 

@@ -297,6 +297,8 @@ def _guessed_errors(replicates: Replicates, summary: Summary, center: Center) ->
     guessed = np.zeros(len(varying))
     if not len(errors) or replicates.extent.step**2 <= PROMISE * errors.min() ** 2:
         return guessed
+    if _is_cleared(replicates, summary, center):
+        return guessed
     covariance = summary.about(center)[np.ix_(varying, varying)]
     units = replicates.units
     scale = np.sqrt(covariance.diagonal())

@@ -124,12 +124,18 @@ class Information:
         pulls = self._completed(heavy, contrasts, sample)
         copies = np.array([unit.copies for unit in heavy])
         among = _among(pulls, copies, contrasts, pairs, root)
+        # Where only a weak penalty is left of some direction, the pulls' products all but cancel.
+        cancelled = EPSILON * np.einsum("jua,jua,u->j", pulls, pulls, copies)[pairs].max(axis=1)
+        if len(root) and not len(summed):
+            among.spread[cancelled**2 > 1e-6 * among.spread] = np.nan
         if not len(summed):
             return among
         left, right = (pulls @ stretch)[pairs.T]
         spread += among.spread + 2 * np.einsum("eua,eua,u->e", left @ symmetric, right, copies)
         lengths = np.linalg.norm(left, axis=2) * np.linalg.norm(right, axis=2) @ copies
         rounding = EPSILON * lengths * np.linalg.norm(symmetric, axis=(1, 2))
+        if len(root):
+            rounding += cancelled * np.sqrt(abs(spread))
         return PairMoments(total + among.total, np.where(rounding > 1e-5 * spread, np.nan, spread))
 
     def _hessians(self, chunk: Chunk, bounds: IntArray | None) -> FloatArray:

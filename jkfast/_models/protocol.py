@@ -57,6 +57,7 @@ from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers.outcome import Refit
 from jkfast._types import BoolArray, Data, FloatArray, IntArray, MethodName
+from jkfast._units.labelling import Labelling
 from jkfast._units.units import Units
 
 if TYPE_CHECKING:
@@ -127,6 +128,16 @@ class Model(ABC):
     def _idle_rows(self, counts: FloatArray | None) -> BoolArray | None:
         """The rows that can move no estimate, if there are any. `counts` has each row's copies."""
         return None
+
+    @property
+    def _must_be_stored(self) -> bool:
+        """Whether it can only be fitted as `_stored` gives it."""
+        return False
+
+    def _stored(self, labels: Labelling, run: Runner) -> tuple[Self, Labelling]:
+        """This model and the labels, with rows that come in pieces read into scratch files."""
+        table, labels, _ = labels.stored_with(self._rows, {}, run)
+        return self._over(table), labels
 
     def _over(self, rows: Rows) -> Self:
         """The same model on another view of its rows."""

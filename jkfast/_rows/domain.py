@@ -42,4 +42,5 @@ def with_dropped_rows(table: Table, index: Any) -> Table:
         fields["freq_weights"] = replace(given, index=None)
     whole = Table(fields, table.omit)
     whole.index = index
+    whole.in_scratch = table.in_scratch
     return whole

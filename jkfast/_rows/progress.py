@@ -11,17 +11,20 @@ PATIENCE = 2.0  # seconds before a bar appears unasked
 
 
 class Progress:
-    def __init__(self, wanted: bool | None, total: int | None, at_once: bool) -> None:
+    def __init__(
+        self, wanted: bool | None, total: int | None, at_once: bool, unit: str = "row"
+    ) -> None:
+        self.unit = unit
         self.wanted, self.total, self.done = wanted, total, 0
         self.bar: Any = None
         self.due = None if wanted is False else time.monotonic() + PATIENCE
         if wanted and at_once:
             self._open()
 
-    def advance(self) -> None:
-        self.done += 1
+    def advance(self, count: int) -> None:
+        self.done += count
         if self.bar is not None:
-            self.bar.update()
+            self.bar.update(count)
         elif self.due is not None and time.monotonic() > self.due:
             self.due = None
             if self.wanted or _watched():
@@ -35,7 +38,12 @@ class Progress:
     def _open(self) -> None:
         tqdm = require("tqdm.auto", "progress", "progress=True").tqdm
         self.bar = tqdm(
-            total=self.total, initial=self.done, desc="jackknife", unit="batch", leave=False
+            total=self.total,
+            initial=self.done,
+            desc="jackknife",
+            unit=self.unit,
+            unit_scale=True,
+            leave=False,
         )
 
 

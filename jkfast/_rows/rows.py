@@ -45,7 +45,8 @@ class Rows(ABC):
     fields: Mapping[str, Field]
     omit: bool
     origin: Origin | None = None
-    in_memory = False
+    in_memory = False  # or in files that are mapped into it
+    in_scratch = False  # whether they were read into such files, as all else of their size must be
     size: int | None = None  # the number of rows, if it is known and they can be sampled
 
     @property

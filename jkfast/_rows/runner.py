@@ -39,10 +39,18 @@ class Runner:
     progress: bool | None = None
     headline: bool = False
 
-    def fold(self, task: Callable[[Item], T], items: Iterable[Item], *, nested: bool = False) -> T:
+    def fold(
+        self,
+        task: Callable[[Item], T],
+        items: Iterable[Item],
+        *,
+        nested: bool = False,
+        rows: Callable[[Item], int] | None = None,
+    ) -> T:
         """Add up `task(item)` over at least one item.
 
         `nested` says that each task makes passes of its own; with few items, those get the threads.
+        `rows` gives an item's number of rows, for the progress bar.
         """
         count = len(items) if isinstance(items, Sized) else None
         if count == 1 and not (self.headline and self.progress):
@@ -52,10 +60,12 @@ class Runner:
         workers = 1 if outer else self.workers or default_workers()
         if count is not None and count < workers:
             workers = 1 if nested else count
-        progress = Progress(False if _reported.get() else self.progress, count, self.headline)
+        total = sum(map(rows, items)) if rows and count else count
+        wanted = False if _reported.get() else self.progress
+        progress = Progress(wanted, total, self.headline, "row" if rows else "batch")
         token = _reported.set(True)
         try:
-            return _Fold(task, iter(items), workers, progress).run()
+            return _Fold(task, iter(items), workers, progress, rows or (lambda _: 1)).run()
         finally:
             _reported.reset(token)
             progress.close()
@@ -73,13 +83,19 @@ def _stop_if_cancelled() -> None:
 
 class _Fold(Generic[Item, T]):
     def __init__(
-        self, task: Callable[[Item], T], items: Iterator[Item], workers: int, progress: Progress
+        self,
+        task: Callable[[Item], T],
+        items: Iterator[Item],
+        workers: int,
+        progress: Progress,
+        size: Callable[[Item], int],
     ) -> None:
+        self.size = size
         self.task, self.items, self.workers, self.progress = task, items, workers, progress
         self.turn = threading.Condition()
         self.taking = threading.Lock()
         self.taken = self.merged = 0
-        self.waiting: dict[int, T] = {}
+        self.waiting: dict[int, tuple[int, T]] = {}
         self.total: list[T] = []
         self.errors: dict[int, BaseException] = {}
         self.cancelled = False
@@ -88,7 +104,7 @@ class _Fold(Generic[Item, T]):
         if self.workers == 1:
             for item in self.items:
                 _stop_if_cancelled()
-                self._merge(self.task(item))
+                self._merge(self.size(item), self.task(item))
             return self.total[0]
         # Threads are started for each pass, so none is missing after a fork.
         helpers = [
@@ -127,7 +143,7 @@ class _Fold(Generic[Item, T]):
                     if not taken:
                         return
                     self.taken += 1
-                self._finish(number, self.task(taken.pop()))
+                self._finish(number, (self.size(taken[0]), self.task(taken.pop())))
             except BaseException as error:
                 if threading.current_thread() is threading.main_thread() and not isinstance(
                     error, Exception
@@ -137,17 +153,17 @@ class _Fold(Generic[Item, T]):
                     self.errors[number] = error
                     self.turn.notify_all()
 
-    def _finish(self, number: int, result: T) -> None:
+    def _finish(self, number: int, result: tuple[int, T]) -> None:
         with self.turn:
             self.waiting[number] = result
             while self.merged in self.waiting:
-                self._merge(self.waiting.pop(self.merged))
+                self._merge(*self.waiting.pop(self.merged))
             self.turn.notify_all()
 
-    def _merge(self, result: T) -> None:
+    def _merge(self, size: int, result: T) -> None:
         self.total = [add(self.total[0], result) if self.total else result]
         self.merged += 1
-        self.progress.advance()
+        self.progress.advance(size)
 
     def _stopped(self) -> bool:
         return self.cancelled or bool(self.errors)

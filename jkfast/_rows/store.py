@@ -8,12 +8,25 @@ from jkfast._rows.field import PACKED, Field
 from jkfast._rows.origin import Origin
 from jkfast._types import IntArray
 
+# The name of an index that holds the rows' positions in a source, and no labels of the user's.
+PLACES = "jkfast's places"
+
+
+def has_places(index: Any) -> bool:
+    return bool(getattr(index, "name", None) == PLACES)
+
+
+def row_number(index: Any, position: int) -> int:
+    """Where the user has the row that lies at a position in a frame."""
+    return int(index[position]) if has_places(index) else position
+
 
 class Store:
     """Fields of one length. `offset` is the first row's position in a larger source."""
 
     origin: Origin | None = None
     places: IntArray | None = None  # the rows' positions, if they were gathered from a source
+    source_rows: IntArray | None = None  # where the user has each row, if they have been sorted
 
     def __init__(self, fields: Mapping[str, Field], omit: bool, offset: int = 0) -> None:
         self.fields, self.omit, self.offset = fields, omit, offset
@@ -53,6 +66,10 @@ class Store:
         return max(width, self.converted)
 
     def describe_row(self, position: int) -> str:
+        if self.source_rows is not None:
+            return f"row {self.source_rows[position]}"
+        if has_places(self.index):
+            return f"row {self.index[position]}"
         row = int(self.origin.kept[position]) if self.origin else position
         label = str(row) if self.index is None else show(self.index[position - self.offset])
         return f"row {row}" + ("" if label == str(row) else f" (index {label})")

@@ -16,7 +16,7 @@ from jkfast._rows.field import Field
 from jkfast._rows.origin import Origin
 from jkfast._rows.rows import PANEL, Rows, cuts
 from jkfast._rows.runner import Runner
-from jkfast._rows.store import Store
+from jkfast._rows.store import Store, has_places
 from jkfast._types import AnyArray, Data, IntArray, NanPolicy
 
 T = TypeVar("T")
@@ -58,14 +58,18 @@ class Table(Store, Rows):
         table.origin = origin
         table.index = index
         table.indexed = "the model's frame"
+        table.in_scratch = has_places(index)
         return table
 
     def with_field(self, name: str, field: Field) -> "Table":
-        return Table({**self.fields, name: field}, self.omit)
+        table = Table({**self.fields, name: field}, self.omit)
+        table.in_scratch = self.in_scratch
+        table.source_rows = self.source_rows
+        return table
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:
         ranges = cuts(self.size, self.held(width))
-        return run.fold(task, [Chunk(self, slice(*cut)) for cut in ranges])
+        return run.fold(task, [Chunk(self, slice(*cut)) for cut in ranges], rows=lambda c: c.size)
 
     def sample(self, count: int) -> Chunk:
         if self.size <= max(count, PANEL):

@@ -49,6 +49,10 @@ class Layout:
         """The first entry of each of these runs."""
         return runs if self.bounds is None else self.bounds[runs]
 
+    def entries(self, start: int, stop: int) -> int:
+        """How many these runs have."""
+        return stop - start if self.bounds is None else int(self.bounds[stop] - self.bounds[start])
+
     def rows(self, entries: IntArray) -> IntArray:
         return entries if self.order is None else self.order[entries]
 
@@ -169,6 +173,7 @@ class Groups(Units):
             lambda cut: task(self.marked(self.layout.batch(*cut, range(*cut), self.stratum))),
             self.layout.cuts(footprint, self.stratum),
             nested=True,
+            rows=lambda cut: self.layout.entries(*cut),
         )
 
     def labels(self, numbers: IntArray) -> AnyArray:

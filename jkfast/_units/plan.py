@@ -10,7 +10,7 @@ import numpy as np
 from jkfast._checks import check_choice, check_count, check_flag
 from jkfast._errors import show, warn
 from jkfast._rows.domain import with_dropped_rows
-from jkfast._rows.field import library, pandas_index
+from jkfast._rows.field import Field, library, pandas_index
 from jkfast._rows.labels.encoding import Labels, as_column, encode, members
 from jkfast._rows.labels.several import crossed, several_columns
 from jkfast._rows.rows import Rows
@@ -77,7 +77,13 @@ class Plan:
         if self.lonely_strata != "raise":
             check_choice("lonely_strata", self.lonely_strata, get_args(LonelyStrata))
         if self.replicate_weights is not None:
-            self._reweigh(self.replicate_weights)
+            self._check_replicates(self.replicate_weights)
+
+    def read_labels(self) -> None:
+        if self.replicate_weights is not None:
+            units = Reweightings(self.rows, self.replicate_weights, self.run)
+            self.rows = units.rows
+            self.counted = [units]
         elif isinstance(self.rows, Pieces):
             self._attach(self.rows)
         elif self.surveyed or self.clusters is not None or self.fpc is not None:
@@ -90,7 +96,7 @@ class Plan:
             n for n in names if (self.delete > 1 if n == "delete" else vars(self)[n] is not None)
         ]
 
-    def _reweigh(self, given: ReplicateWeights) -> None:
+    def _check_replicates(self, given: ReplicateWeights) -> None:
         if not isinstance(given, ReplicateWeights):
             raise TypeError(
                 f"replicate_weights must be ReplicateWeights(columns, scale), not "
@@ -101,9 +107,6 @@ class Plan:
                 f"replicate_weights cannot be combined with {' or '.join(others)}, since the "
                 "weights hold the whole design. Leave out one or the other."
             )
-        units = Reweightings(self.rows, given, self.run)
-        self.rows = units.rows
-        self.counted = [units]
 
     def _check_sizes(self) -> None:
         if not check_flag("weight_by_size", self.weight_by_size):
@@ -255,6 +258,8 @@ class Plan:
                 "combination, pass a list of tuples, such as list(zip(d.a, d.b))."
             )
         value = origin.column(argument, value) if origin else value
+        if isinstance(value, Field):
+            return value.arrays[0][:, 0]
         if isinstance(value, str):
             raise TypeError(
                 f"{argument}={value!r} names a column, but the model was not built from a formula "

@@ -32,6 +32,10 @@ T = TypeVar("T")
 MOST_SHARED = 2**23
 
 
+class TooScatteredError(Exception):
+    """Too many units span chunks for their sums to be kept, so the rows must be stored."""
+
+
 def _merge_sums(parts: list[tuple[IntArray, FloatArray]]) -> tuple[IntArray, FloatArray]:
     keys, sums = map(np.concatenate, zip(*parts, strict=True))
     order, bounds = group(keys)
@@ -115,13 +119,7 @@ class Scattered(Units):
 
         regrouped = self.rows.regroup(keys)
         if regrouped is None:
-            what = "stratum" if by_stratum else "cluster"
-            count = (self.shared_strata if by_stratum else self.shared).sum()
-            raise ValueError(
-                f"The rows of {count:,} {'strata' if by_stratum else 'clusters'} lie in more than "
-                f"one chunk, and sums can be kept for at most {most:,}. Yield the rows grouped by "
-                f"{what}, or use Dask, which shuffles them."
-            )
+            raise TooScatteredError
         self.rows, self.shared = regrouped, np.zeros_like(self.shared)
         self.shared_strata = large if by_stratum else np.ones_like(large)
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 import jkfast as jk
 
-from following import X, case, cases, follow, number, put, w, x, y
+from following import X, case, cases, d, follow, number, put, w, x, y
 
 FULL = np.c_[np.ones(120), X]
 
@@ -75,6 +75,18 @@ def ridge(pattern, bad):
         same=given(),
     ),
     ridge("second is negative.*negate both", given(times=-1, second=-1)),
+    ridge("second is zero in every row", given(second=0)),
+    ridge("penalty must be numbers", given(penalty="l2")),
+    ridge("halve first instead", given(times=2)),
+    case(
+        "jacobian has its labels in another order",
+        lambda: jk.Scores([0, 0], d[["x", "z"]], pd.DataFrame(np.eye(2), [*"xz"], [*"zx"])),
+        lambda: jk.jackknife(
+            jk.Scores([0, 0], d[["x", "z"]], pd.DataFrame(np.eye(2), [*"xz"], [*"xz"])),
+            method="linear",
+            at=[0, 0],
+        ),
+    ),
     ridge("penalty is negative for 'x0'", given(penalty=-60)),
     case(
         r"penalty has shape \(2,\).*intercept comes first",

@@ -138,9 +138,9 @@ def equations():
 
 @cases(
     case(
-        "add an equal share of its derivatives to each row's",
+        "If the fit has a penalty, use Scores.from_predictor",
         partial(scores, RIDGE),
-        stepped(RIDGE, 30),
+        lambda: Scores.from_predictor(RIDGE, X, X @ RIDGE - y, 1, penalty=30),
     ),
     case(
         "If it has weights, pass them",

@@ -7,7 +7,7 @@ and are taken out by demeaning. The `minor` levels of the others are solved for.
 cimport cython
 
 from jkfast._kernels.panel cimport Panel
-from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, symmetrize
+from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, prefetch, symmetrize
 
 import numpy as np
 
@@ -17,6 +17,11 @@ cdef extern from *:
     JK_WIDE static void jk_wide_scatter(double *, double *, const double *, const double *,
                                         const int **, ptrdiff_t, ptrdiff_t, ptrdiff_t);
     """
+
+
+# Rows in the order of their levels miss the cache, so they are asked for this many rows early.
+cdef enum:
+    LEAD = 24
 
 
 cdef void scatter(double *sums, double *row, const double *x, const double *weights,
@@ -61,6 +66,8 @@ def level_sums(Panel panel not None, ptrdiff_t levels):
             count += panel.total_of(panel.copies, m) if panel.weighted else m
             for i in range(m):
                 own[i] = panel.levels_of(first + i)
+                prefetch(&sums[own[i][0], 0])
+                prefetch(&sums[own[i][0], q - 1])
             if panel.vector.lanes >= 4:
                 wide_scatter(&sums[0, 0], &rows[0, 0], panel.x, panel.total, own, factors, q, m)
             else:
@@ -173,6 +180,10 @@ cdef class Crossing:
             for f in range(major):
                 total = 0
                 for e in range(bounds[f], bounds[f + 1]):
+                    if self.ordered and e + LEAD < codes.shape[0]:
+                        prefetch(&codes[order[e + LEAD], 0])
+                        if self.weighted:
+                            prefetch(&weights[order[e + LEAD]])
                     row = order[e] if self.ordered else e
                     weight = weights[row] if self.weighted else 1
                     total += weight
@@ -199,7 +210,7 @@ cdef class Crossing:
 
     def minor_products(self, bint demeaned):
         """The cross products of the minor levels' dummies."""
-        cdef ptrdiff_t f, e, a, b, row, count, factors = self.codes.shape[1]
+        cdef ptrdiff_t f, a, b, row, count, factors = self.codes.shape[1]
         cdef double weight
         cdef double *line
         cdef const double *shares
@@ -208,15 +219,17 @@ cdef class Crossing:
         result = np.zeros((self.minor, self.minor))
         cdef double[:, ::1] out = result
         with nogil:
-            for f in range(self.major):
-                for e in range(self.bounds[f], self.bounds[f + 1]):
-                    row = self.order[e] if self.ordered else e
-                    weight = self.weights[row] if self.weighted else 1
-                    for a in range(1, factors if weight else 0):
-                        line = &out[self.codes[row, a] - self.major, 0]
-                        for b in range(1, factors):
-                            line[self.codes[row, b] - self.major] += weight
-                count = (self.starts[f + 1] - self.starts[f]) * demeaned
+            for a in range(self.minor):
+                out[a, a] = self.totals[self.major + a]
+            # Levels of one factor have no row in common.
+            for row in range(self.codes.shape[0] if factors > 2 else 0):
+                weight = self.weights[row] if self.weighted else 1
+                for a in range(1, factors if weight else 0):
+                    line = &out[self.codes[row, a] - self.major, 0]
+                    for b in range(1, factors):
+                        line[self.codes[row, b] - self.major] += weight * (a != b)
+            for f in range(self.major if demeaned else 0):
+                count = self.starts[f + 1] - self.starts[f]
                 shares, levels = &self.shares[self.starts[f]], &self.levels[self.starts[f]]
                 consecutive = is_consecutive(levels, count)
                 for a in range(count):

@@ -6,7 +6,7 @@ from typing import Literal, Self, TypeAlias
 from jkfast._checks import check_choice
 from jkfast._models.equations import EquationFit
 from jkfast._models.protocol import Request
-from jkfast._models.regression.absorbed.factors import Combined, without_constant_levels
+from jkfast._models.regression.absorbed.factors import Absorbed, without_constant_levels
 from jkfast._models.regression.design import Design
 from jkfast._models.regression.loss_forms import LINKS, RESPONSES, Loss
 from jkfast._models.regression.model import Regression, regression_columns
@@ -15,10 +15,11 @@ from jkfast._models.regression.solving.last_pass import LastPass
 from jkfast._models.regression.solving.pilots import minimize_from_pilots
 from jkfast._models.regression.solving.solver import RegressionSolver, Sums
 from jkfast._models.regression.solving.start import plain_start
-from jkfast._rows.formula.evaluate import evaluate
+from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.sources.choice import rows_of
 from jkfast._rows.sources.stream import Chunks, ChunkSource
+from jkfast._rows.table import Table
 from jkfast._types import Data, FloatArray, NanPolicy
 
 Family: TypeAlias = Literal["binomial", "poisson", "gamma", "gaussian"]
@@ -81,10 +82,11 @@ class GLM(Regression):
         columns = regression_columns(X, y, RESPONSES.get(family))
         rows = rows_of(columns, nan_policy, optional, sampled=not form.is_quadratic)
         self._hold(rows, intercept, absorb)
-        if self._factors and form.edges:
-            self._rows, self._factors = without_constant_levels(
-                self._rows, self._factors, form.edges
-            )
+
+    def _with_factors(self, rows: Table, absorb: Data) -> tuple[Rows, Absorbed]:
+        found = super()._with_factors(rows, absorb)
+        edges = self._loss.form.edges
+        return without_constant_levels(*found, edges) if edges else found
 
     @classmethod
     def from_chunks(
@@ -150,8 +152,7 @@ class GLM(Regression):
         (('Intercept', 'x', 'g[T.b]'), 6)
         """
         given = {"offset": offset, "weights": weights, "freq_weights": freq_weights}
-        X, y, extras, origin, effects = evaluate(formula, frame, given, nan_policy)
-        return cls(X, y, family, link=link, absorb=Combined.of(effects), **extras)._from(origin)
+        return cls._of_formula(formula, frame, given, nan_policy, family=family, link=link)
 
     def _fit(self, request: Request) -> EquationFit:
         if self._factors:

@@ -1,27 +1,41 @@
 """What the models with a linear predictor share."""
 
+import copy
 import math
-from typing import Self
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 from scipy.linalg import solve_triangular
 
-from jkfast._checks import check_flag
+from jkfast._checks import check_flag, require
 from jkfast._kernels.absorbed.effects import lone_rows
 from jkfast._models.equations import EquationModel, point
 from jkfast._models.protocol import Request
 from jkfast._models.regression.absorbed.absorbed_fit import AbsorbedFit
 from jkfast._models.regression.absorbed.effects import MOST_MINOR, Effects
-from jkfast._models.regression.absorbed.factors import FIELD, Absorbed, with_factors
+from jkfast._models.regression.absorbed.factors import FIELD, Absorbed, Combined, with_factors
 from jkfast._models.regression.design import Design, column_names
 from jkfast._models.regression.loss_forms import SQUARED, Loss
 from jkfast._models.regression.regression_fit import RegressionFit
 from jkfast._models.regression.solving.least_squares import fit_least_squares
 from jkfast._rows.columns import Column
 from jkfast._rows.field import Bounds, library
+from jkfast._rows.formula.effects import split_effects
+from jkfast._rows.formula.evaluate import Columns, evaluate
+from jkfast._rows.labels.several import several_columns
 from jkfast._rows.origin import Origin
 from jkfast._rows.rows import Rows
+from jkfast._rows.runner import Runner
+from jkfast._rows.sources.stream import Stream
+from jkfast._rows.stored.frames import as_lazy
+from jkfast._rows.stored.tables import ABSORB
 from jkfast._rows.table import Table, all_rows
-from jkfast._types import BoolArray, Data, FloatArray
+from jkfast._types import BoolArray, Data, FloatArray, NanPolicy
+from jkfast._units.labelling import Labelling
+
+if TYPE_CHECKING:
+    from jkfast._rows.formula.deferred import Deferred
 
 
 def regression_columns(X: Data, y: Data, response: Bounds | None = None) -> dict[str, Column]:
@@ -31,6 +45,49 @@ def regression_columns(X: Data, y: Data, response: Bounds | None = None) -> dict
 class Regression(EquationModel):
     _names: tuple[str, ...]
     _factors: Absorbed | None = None
+    _absorbs: ClassVar[bool] = True
+    # What is read only with the jackknife's labels: a formula, with the constructor's options; or
+    # the factors of rows that come in pieces.
+    _unread: "tuple[Deferred, Mapping[str, Any]] | None" = None
+    _to_absorb: Mapping[str, Data] | None = None
+
+    @classmethod
+    def _of_formula(
+        cls,
+        formula: str,
+        frame: Data,
+        extras: Mapping[str, Data],
+        nan_policy: NanPolicy,
+        **options: Any,
+    ) -> Self:
+        """Call it directly from the user's entry point: the formula may use that caller's names."""
+        require("formulaic", "formula", "from_formula")
+        context = require("formulaic.utils.context", "formula", "from_formula").capture_context(2)
+        if not isinstance(formula, str):
+            raise TypeError(
+                f"formula must be a string such as 'y ~ x', not {type(formula).__name__}."
+            )
+        if not cls._absorbs and split_effects(formula)[1]:
+            raise ValueError(
+                f"formula {formula!r} has a |, but {cls.__name__} absorbs no effects. Add C(g)."
+            )
+        if (source := as_lazy(frame)) is None:
+            return cls._of_columns(evaluate(formula, frame, extras, nan_policy, context), options)
+        from jkfast._rows.formula.deferred import Deferred
+
+        # Until the rows are read there are none, but the options are checked now.
+        build: Any = cls
+        model: Self = build(np.empty((0, 1)), np.empty(0), **options)
+        model._unread = Deferred(formula, source, extras, nan_policy, context), options
+        return model
+
+    @classmethod
+    def _of_columns(cls, columns: Columns, options: Mapping[str, Any]) -> Self:
+        X, y, extras, origin, effects = columns
+        build: Any = cls
+        absorbed = {"absorb": Combined(effects)} if effects else {}
+        model: Self = build(X, y, **absorbed, **extras, **options)
+        return model._from(origin)
 
     def _from(self, origin: Origin) -> Self:
         """This model, knowing the frame that a formula took its rows from."""
@@ -39,14 +96,39 @@ class Regression(EquationModel):
         return self._over(self._rows.taken_from(origin, index))
 
     def _hold(self, rows: Rows, intercept: bool, absorb: Data | None = None) -> None:
-        if absorb is not None:
-            # A constant is absorbed with the effects.
-            rows, self._factors = with_factors(rows, absorb)
-            check_flag("intercept", intercept)
-            intercept = False
+        if isinstance(rows, Stream) and self._absorbs and ABSORB in rows.keys:
+            self._to_absorb = {ABSORB: ABSORB}
+        elif absorb is not None and isinstance(rows, Table):
+            rows, self._factors = self._with_factors(rows, absorb)
+        elif absorb is not None:
+            self._to_absorb = several_columns(ABSORB, absorb, [rows.size])
+        # A constant is absorbed with the effects.
+        intercept = check_flag("intercept", intercept) and not self._has_effects
         self._rows = rows
         self._names = column_names(rows, intercept)
-        self._intercept = bool(intercept)
+        self._intercept = intercept
+
+    def _with_factors(self, rows: Table, absorb: Data) -> tuple[Rows, Absorbed]:
+        return with_factors(rows, absorb)
+
+    @property
+    def _has_effects(self) -> bool:
+        return bool(self._factors or self._to_absorb or (self._unread and self._unread[0].effects))
+
+    @property
+    def _must_be_stored(self) -> bool:
+        return bool(self._unread or self._to_absorb)
+
+    def _stored(self, labels: Labelling, run: Runner) -> tuple[Self, Labelling]:
+        if self._unread:
+            deferred, options = self._unread
+            columns = deferred.evaluate(labels.columns(None), labels.order(None), run)
+            return self._of_columns(columns, options), labels
+        table, labels, factors = labels.stored_with(self._rows, self._to_absorb or {}, run)
+        model = copy.copy(self)
+        model._to_absorb = None
+        model._hold(table, self._intercept, Combined.of({k: [v] for k, v in factors.items()}))
+        return model, labels
 
     def _idle_rows(self, counts: FloatArray | None) -> BoolArray | None:
         if self._factors is None:

@@ -4,10 +4,8 @@ from typing import Self
 
 from jkfast._models.equations import EquationFit
 from jkfast._models.protocol import Request
-from jkfast._models.regression.absorbed.factors import Combined
 from jkfast._models.regression.loss_forms import SQUARED
 from jkfast._models.regression.model import Regression, regression_columns
-from jkfast._rows.formula.evaluate import evaluate
 from jkfast._rows.sources.choice import rows_of
 from jkfast._rows.sources.stream import Chunks, ChunkSource
 from jkfast._types import Data, NanPolicy
@@ -119,8 +117,7 @@ class OLS(Regression):
         (('Intercept', 'x', 'g[T.b]'), 6)
         """
         given = {"weights": weights, "freq_weights": freq_weights}
-        X, y, extras, origin, effects = evaluate(formula, frame, given, nan_policy)
-        return cls(X, y, absorb=Combined.of(effects), **extras)._from(origin)
+        return cls._of_formula(formula, frame, given, nan_policy)
 
     def _fit(self, request: Request) -> EquationFit:
         if self._factors:

@@ -274,4 +274,5 @@ class RegressionFit(SmoothFit):
             return (weight * net**2).sum(axis=1), (weight * gross**2).sum(axis=1)
 
         net, gross = self.rows.reduce(remains, run, 2 * self.width + 4 * len(owner))
-        return net <= 1e-22 * gross
+        # A direction that was all taken for noise proves nothing.
+        return np.asarray((net <= 1e-22 * gross) & null.any(axis=0))

@@ -8,7 +8,6 @@ from jkfast._models.regression.model import Regression, regression_columns
 from jkfast._models.regression.regression_fit import RegressionFit
 from jkfast._models.regression.solving.robust_search import fit_robustly
 from jkfast._rows.columns import Column
-from jkfast._rows.formula.evaluate import evaluate
 from jkfast._rows.sources.choice import rows_of
 from jkfast._rows.sources.stream import Chunks, ChunkSource
 from jkfast._types import Data, NanPolicy
@@ -17,6 +16,7 @@ _HUBER = Huber()
 
 
 class RobustRegression(Regression):
+    _absorbs = False
     _loss: RobustLoss
     _scale: Scale
 
@@ -132,10 +132,7 @@ class RLM(RobustRegression):
         (('Intercept', 'x'), 6)
         """
         given = {"weights": weights, "freq_weights": freq_weights}
-        X, y, extras, origin, effects = evaluate(formula, frame, given, nan_policy)
-        if effects:
-            raise ValueError(f"formula {formula!r} has a |, but RLM absorbs no effects. Add C(g).")
-        return cls(X, y, loss, scale=scale, **extras)._from(origin)
+        return cls._of_formula(formula, frame, given, nan_policy, loss=loss, scale=scale)
 
 
 class Location(RobustRegression):

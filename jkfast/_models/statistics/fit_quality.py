@@ -1,6 +1,7 @@
 """The residual variance and R² of a least-squares fit, after Miller (1974)."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from jkfast._solvers.matrices import multiply, sum_runs
 from jkfast._solvers.outcome import Refit
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
+from jkfast._units.labelling import Labelling
 from jkfast._units.units import Factors, Units
 
 # Where each sum is: the count, Σw, Σw(y - center), Σw(y - center)², Σwr², and the score.
@@ -176,13 +178,21 @@ class _FitQuality(Model):
                 f"ols must be a jkfast.OLS model, not {type(ols).__name__}. "
                 f"Write {type(self).__name__}(OLS(X, y))."
             )
-        if ols._factors:
+        if ols._has_effects:
             raise ValueError(
                 f"{type(self).__name__} does not take absorbed effects. Give the OLS dummies "
                 "instead."
             )
         self._ols = ols
         self._rows = ols._rows
+
+    @property
+    def _must_be_stored(self) -> bool:
+        return self._ols._must_be_stored
+
+    def _stored(self, labels: Labelling, run: Runner) -> tuple[Self, Labelling]:
+        ols, labels = self._ols._stored(labels, run)
+        return type(self)(ols), labels
 
     def _fit(self, request: Request) -> SumsFit:
         run = request.run

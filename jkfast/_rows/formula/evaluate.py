@@ -5,14 +5,14 @@ evaluated here on the whole frame, and only then are incomplete rows left out.
 """
 
 import math
+import os
 import re
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkfast._checks import require
 from jkfast._rows.columns import MOST_COLUMNS, omits
 from jkfast._rows.cores import usable_memory
 from jkfast._rows.field import (
@@ -26,6 +26,7 @@ from jkfast._rows.field import (
 from jkfast._rows.formula.effects import split_effects
 from jkfast._rows.origin import Origin, by_name, index_level, index_levels, no_such_column
 from jkfast._rows.precision import uses_every_digit
+from jkfast._rows.store import has_places, row_number
 from jkfast._types import BoolArray, Data, NanPolicy
 
 
@@ -39,28 +40,38 @@ class Columns(NamedTuple):
     effects: dict[str, list[Data]]  # for each factor to absorb, the columns that it combines
 
 
+def parse(
+    formula: str, columns: Iterable[str], extras: Mapping[str, Data]
+) -> tuple[Any, dict[str, list[str]]]:
+    """The formula before any bar, as formulaic reads it, and the effects after it."""
+    from jkfast._rows.formula.factors import SHIELD
+
+    main, effects = split_effects(formula)
+    taken = [value for value in extras.values() if isinstance(value, str)]
+    taken += [name for parts in effects.values() for name in parts]
+    text = re.sub(r"`(\d+)`", rf"`{SHIELD}\1`", main)
+    free = [SHIELD * name.isdigit() + name for name in columns if name not in taken]
+    return _parse(formula, text, free), effects
+
+
 def evaluate(
-    formula: str, frame: Data, extras: Mapping[str, Data], nan_policy: NanPolicy
+    formula: str,
+    frame: Data,
+    extras: Mapping[str, Data],
+    nan_policy: NanPolicy,
+    context: Mapping[str, Any],
 ) -> Columns:
-    """Call it directly from the user's entry point: the formula may use that caller's names."""
-    require("formulaic", "formula", "from_formula")
-    context = require("formulaic.utils.context", "formula", "from_formula").capture_context(2)
+    """`context` has the variables of the user's code, which the formula may use."""
     import pandas
 
     from jkfast._rows.formula.factors import SHIELD
 
     omits(nan_policy)
-    if not isinstance(formula, str):
-        raise TypeError(f"formula must be a string such as 'y ~ x', not {type(formula).__name__}.")
     _check_frame(frame)
     origin = Origin(len(frame), np.arange(len(frame)), frame)
     frame = _with_index_levels(frame, formula, context)
     keys = {SHIELD * name.isdigit() + name: key for name, key in by_name(frame).items()}
-    taken = [value for value in extras.values() if isinstance(value, str)]
-    main, effects = split_effects(formula)
-    taken += [name for parts in effects.values() for name in parts]
-    text = re.sub(r"`(\d+)`", rf"`{SHIELD}\1`", main)
-    parsed = _parse(formula, text, [name for name in keys if name.lstrip(SHIELD) not in taken])
+    parsed, effects = parse(formula, by_name(frame), extras)
     index = frame.index if library(frame) == "pandas" else pandas.RangeIndex(len(frame))
     given = {
         name: origin.column(name, value) for name, value in extras.items() if value is not None
@@ -90,7 +101,12 @@ def evaluate(
 
     rows = slice(None) if len(origin.kept) == len(index) else origin.kept
     selected = {name: factor.select(rows) for name, factor in factors.items()}
-    _check_size(formula, parsed, {name: s[1] for name, s in selected.items()}, len(origin.kept))
+    _check_size(
+        formula,
+        parsed,
+        {name: s[1] for name, s in selected.items()},
+        len(origin.kept) * (not has_places(index)),
+    )
     values = {name: s[0] for name, s in selected.items()}
     sides = _plain_columns(parsed, values) or _materialized(
         formula, parsed, values, len(origin.kept)
@@ -124,11 +140,21 @@ def _check_frame(frame: Data) -> None:
     if is_frame(frame) and hasattr(frame, "shape"):
         return
     package, remedy = type(frame).__module__.partition(".")[0], "Pass pandas.DataFrame(frame)."
-    for method in ("to_pandas", "collect", "compute"):
-        if hasattr(type(frame), method):
-            remedy = f"Call .{method}() on it first."
+    if hasattr(type(frame), "to_pandas"):
+        remedy = "Call .to_pandas() on it first."
+    elif isinstance(frame, Iterator):
+        remedy = "Pass the function that makes it, without calling it."
+    elif isinstance(frame, str | os.PathLike):
+        remedy = "For files, pass pyarrow.dataset.dataset(path)."
     kind = type(frame).__name__ + f" of {package}" * (package != "builtins")
-    raise TypeError(f"frame must be a pandas or polars DataFrame, not a {kind}. {remedy}")
+    raise TypeError(
+        "frame must be a pandas or polars DataFrame, a pyarrow Dataset, a LazyFrame, a Dask "
+        f"DataFrame or a function that yields frames, not a {kind}. {remedy}"
+    )
+
+
+def _is_labelled(frame: Data) -> bool:
+    return library(frame) == "pandas" and not has_places(frame.index)
 
 
 def _with_index_levels(frame: Data, formula: str, context: Any) -> Data:
@@ -187,7 +213,7 @@ def _labels(formula: str, name: str, frame: Data, index: Any, context: Any) -> A
         return to_pandas(frame[keys[name]], index, True)
     columns = {own: to_pandas(frame[key], index, True) for own, key in keys.items() if own in name}
     rows = Evaluator(
-        index, library(frame) == "pandas", ChainMap(columns, context, {"np": np, "I": lambda x: x})
+        index, _is_labelled(frame), ChainMap(columns, context, {"np": np, "I": lambda x: x})
     )
     try:
         value = rows.aligned(rows.evaluate(name))
@@ -245,7 +271,7 @@ def _factors(
             as_labels = any(f.expr.startswith(f"C({quoted(name)}") for f in wanted)
             columns[name] = columns[name.lstrip(SHIELD)] = to_pandas(frame[key], index, as_labels)
     names = ChainMap(columns, context, {"Q": lambda name: columns[str(name)]}, TRANSFORMS)
-    rows, factors = Evaluator(index, library(frame) == "pandas", names), {}
+    rows, factors = Evaluator(index, _is_labelled(frame), names), {}
     for factor in wanted:
         text, is_name = factor.expr, factor.eval_method.value == "lookup"
         factor.eval_method = "lookup"
@@ -287,8 +313,8 @@ def _missing_value(factor: str, row: int, frame: Data) -> ValueError:
     empty = [n for n, key in used.items() if to_pandas(frame[key], None).isna().iloc[row]]
     where = f"column {empty[0]!r}" if empty else f"in {factor}"
     return ValueError(
-        f"frame has a missing value at row {row}, {where}. Fill it in, or pass nan_policy='omit' "
-        "to leave such rows out."
+        f"frame has a missing value at row {row_number(pandas_index(frame), row)}, {where}. "
+        "Fill it in, or pass nan_policy='omit' to leave such rows out."
     )
 
 
@@ -302,7 +328,10 @@ def _several_responses(formula: str, count: int) -> ValueError:
 
 
 def _check_size(formula: str, parsed: Any, widths: Mapping[str, int], size: int) -> None:
-    """Refuse too many columns before any is made. `widths` has the fewest for each factor."""
+    """Refuse too many columns before any is made. `widths` has the fewest for each factor.
+
+    `size` counts the rows that would be in memory.
+    """
     left, right = (
         {str(term): math.prod(widths.get(f.expr, 1) for f in term.factors) for term in side}
         for side in (parsed.lhs, parsed.rhs)

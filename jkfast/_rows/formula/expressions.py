@@ -48,6 +48,16 @@ _AWARE_OF_MISSING = {"I", "C", "isna", "isnull", "notna", "notnull", "fillna"}
 _BACKTICKS = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
 
+def without_backticks(expression: str) -> tuple[str, dict[str, str]]:
+    """An expression that Python can read, and the name in it for each that was in backticks."""
+    aliases: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        return match[1] or aliases.setdefault(match[2], f"__column{len(aliases)}__")
+
+    return _BACKTICKS.sub(alias, expression).strip(), aliases
+
+
 class Evaluator:
     """Evaluates expressions on the rows with this index. `names` has what they may refer to.
 
@@ -79,12 +89,8 @@ class Evaluator:
         return unmasked("the item", owner[self._argument(key, True) if joins else key])
 
     def evaluate(self, expression: str) -> Any:
-        aliases: dict[str, str] = {}
-
-        def alias(match: re.Match[str]) -> str:
-            return match[1] or aliases.setdefault(match[2], f"__column{len(aliases)}__")
-
-        tree = ast.parse(_BACKTICKS.sub(alias, expression).strip(), mode="eval")
+        text, aliases = without_backticks(expression)
+        tree = ast.parse(text, mode="eval")
         used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
         scope = {name: self.lookup(name) for name in used if name in self.names}
         scope |= {short: self.lookup(name) for name, short in aliases.items()}

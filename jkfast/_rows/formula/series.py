@@ -8,7 +8,11 @@ import pandas
 
 from jkfast._errors import show
 from jkfast._rows.field import is_missing, is_wide_integer, library, reads_as_number, with_mask
+from jkfast._rows.store import has_places, row_number
 from jkfast._types import Data, FloatArray
+
+# The name of the categories of a column that is text to the user, and is only stored as codes.
+TEXT = "jkfast's text"
 
 # A number as other conventions write it: 1.234,5 or 1,234.5 or 12 % or $3.
 _WRITTEN_NUMBER = re.compile(r"[-+−$€£\s]*\d[\d.,'\s]*%?")
@@ -115,7 +119,8 @@ def refuse_numbers_as_text(name: str, column: Any) -> None:
             f"Column {name!r} holds dates or durations. Convert it to numbers, or write "
             f"C({quoted(name)}) for a dummy for each value."
         )
-    if column.dtype.kind not in "OU" or str(column.dtype) == "category":
+    categories = getattr(column.dtype, "categories", None)
+    if column.dtype.kind not in "OU" or (categories is not None and categories.name != TEXT):
         return
     values = column.dropna().unique().tolist()
     numeric = [
@@ -128,6 +133,7 @@ def refuse_numbers_as_text(name: str, column: Any) -> None:
         return
     odd = next((v for v in values if isinstance(v, str) and not reads_as_number(v)), values[0])
     row = int(np.flatnonzero((column == odd).to_numpy(dtype=bool, na_value=False))[0])
+    row = row_number(column.index, row)
     raise TypeError(
         f"Column {name!r} looks numeric but is not stored as numbers: the first such value is "
         f"{show(odd)}, at row {row}. Convert it, for example with na_values= or decimal= when "
@@ -137,4 +143,8 @@ def refuse_numbers_as_text(name: str, column: Any) -> None:
 
 def keeps_its_values(frame: Data) -> bool:
     """Whether a write to the frame leaves alone the columns that were taken from it before."""
-    return library(frame) == "polars" or int(pandas.__version__.partition(".")[0]) >= 3
+    return (
+        library(frame) == "polars"
+        or has_places(frame.index)
+        or int(pandas.__version__.partition(".")[0]) >= 3
+    )

@@ -32,6 +32,16 @@ class Labels:
     missing: BoolArray | None = None
     categories: AnyArray | None = None  # every level in its order, if the column declares them
 
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __bool__(self) -> bool:
+        return True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.keys.shape
+
     def masked(self, mask: BoolArray) -> "Labels":
         return replace(self, missing=mask if self.missing is None else mask | self.missing)
 
@@ -43,6 +53,8 @@ class Labels:
 
 def as_column(argument: str, value: Data) -> Data:
     """A series or an array with one label a row."""
+    if isinstance(value, Labels):
+        return value
     if is_frame(value) and value.shape[1] == 1:
         return value.iloc[:, 0] if library(value) == "pandas" else value.to_series()
     if is_arrow_table(value) and value.num_columns == 1:
@@ -73,6 +85,11 @@ def encode(argument: str, column: Data) -> Labels:
 
 
 def _encoded(argument: str, column: Data) -> Labels:
+    if isinstance(column, Labels):
+        if column.distinct is not None:
+            return column
+        labels = _encoded(argument, column.keys)
+        return labels if column.missing is None else labels.masked(column.missing)
     if library(column) == "pandas" and not isinstance(column.dtype, np.dtype):
         return _from_pandas(argument, column)
     if library(column) == "polars":
@@ -106,14 +123,21 @@ def _from_pandas(argument: str, column: Data) -> Labels:
     values: Any = getattr(column, "array", column)
     if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
         return _encoded(argument, with_mask(values.__arrow_array__()))
-    # Categories keep their own order, and those that are unused never appear.
-    codes, found = pandas.factorize(values, sort=True)
+    categories = getattr(column.dtype, "categories", None)
+    if (
+        categories is not None
+        and 0 < len(categories) <= len(values)
+        and categories.dtype.kind != "f"
+    ):
+        codes, found = values.codes.astype(np.int32), categories
+    else:
+        codes, found = pandas.factorize(values, sort=True)
     distinct = np.asarray(found)
     missing = codes < 0
     if distinct.dtype.kind in "fO":
         # Arrow tells NaN from null, and a category may be a tuple that holds either.
-        missing |= np.array([*map(_is_incomplete, distinct.tolist()), True])[codes]
-    categories = getattr(column.dtype, "categories", None)
+        incomplete = np.array([*map(_is_incomplete, distinct.tolist()), False])
+        missing |= incomplete.any() and incomplete[codes]
     return Labels(codes, distinct, missing, None if categories is None else np.asarray(categories))
 
 

@@ -49,6 +49,11 @@ def _title(argument: str, k: int, part: Data) -> str:
     return f"{argument}[{k}]" + (f" ({name!r})" if isinstance(name, str) and name else "")
 
 
+def title_of(name: str, column: Data) -> str:
+    own = getattr(column, "name", None)
+    return repr(own) if isinstance(own, str) and own else name
+
+
 def crossed(parts: Sequence[Labels], named: bool = True) -> Labels:
     """A label for each combination that occurs, sorted by the first part. Its name is a tuple."""
     if len(parts) == 1:

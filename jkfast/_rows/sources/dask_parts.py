@@ -6,7 +6,7 @@ Where a step puts rows in no fixed order, as a merge does, the copies then disag
 
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -16,6 +16,8 @@ import numpy as np
 from jkfast._checks import require
 from jkfast._rows.field import Field, library, with_mask
 from jkfast._types import Data
+
+AT_ONCE = 2  # partitions, where they are brought to this process
 
 # Steps that give the same rows in the same order, however they are optimised.
 _ORDERLY = {"Elemwise", "Filter", "FromGraph", "FromPandas", "ReadParquet", "Repartition"}
@@ -63,6 +65,7 @@ class Parts:
 
     parts: Any
     edges: list[int]
+    has_shuffle: bool
 
     def recut(self, edges: list[int]) -> list[Any]:
         """A delayed part for each range between two edges that is not empty."""
@@ -92,7 +95,7 @@ class Parts:
         ]
 
 
-def _delayed_parts(value: Data) -> tuple[list[Any], set[str], bool]:
+def delayed_parts(value: Data) -> tuple[list[Any], set[str], bool]:
     """A collection's partitions, the shuffles that they come from, and whether they are orderly."""
     import dask
 
@@ -111,6 +114,14 @@ def _delayed_parts(value: Data) -> tuple[list[Any], set[str], bool]:
     return parts, _shuffles(parts[0]), False
 
 
+def computed(parts: Sequence[Any]) -> Iterator[Any]:
+    """The values of delayed partitions, in order and a few at a time."""
+    import dask
+
+    for start in range(0, len(parts), AT_ONCE):
+        yield from dask.compute(*parts[start : start + AT_ONCE])
+
+
 def _shuffles(collection: Any) -> set[str]:
     graph = collection.__dask_graph__()
     layers = getattr(graph, "layers", {"": graph}).values()
@@ -122,7 +133,7 @@ def _shuffles(collection: Any) -> set[str]:
 def partition(values: Mapping[str, Data], arguments: Mapping[str, str]) -> dict[str, Parts]:
     """All of a call's arguments, from one evaluation. `arguments` has their names for messages."""
     dask = require("dask", "dask", "Dask")
-    lazy = {name: _delayed_parts(v) for name, v in values.items() if library(v) == "dask"}
+    lazy = {name: delayed_parts(v) for name, v in values.items() if library(v) == "dask"}
     parts = {name: found[0] for name, found in lazy.items()}
     shuffles = {name: lazy[name][1] if name in lazy else set() for name in values}
     _check_pairing(values, arguments, parts, shuffles)
@@ -146,7 +157,9 @@ def partition(values: Mapping[str, Data], arguments: Mapping[str, str]) -> dict[
     (lengths,) = dask.compute(lengths)
     return {
         name: Parts(
-            parts[name] if name in lazy else in_memory(v), np.cumsum([0, *lengths[name]]).tolist()
+            parts[name] if name in lazy else in_memory(v),
+            np.cumsum([0, *lengths[name]]).tolist(),
+            bool(shuffles[name]),
         )
         for name, v in values.items()
     }

@@ -3,7 +3,7 @@
 import contextvars
 import copy
 import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -15,7 +15,7 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import Column, read_fields
 from jkfast._rows.field import library
 from jkfast._rows.runner import Runner, add
-from jkfast._rows.sources.dask_parts import in_memory, partition, rows_between
+from jkfast._rows.sources.dask_parts import computed, in_memory, partition, rows_between
 from jkfast._rows.sources.pieces import (
     HEAD_ROWS,
     SAMPLE_NUMBERS,
@@ -91,6 +91,7 @@ class DaskRows(Pieces):
                 )
         self.offsets = [a for a, b in pairwise(edges) if a < b]
         self.parts = [given.recut(edges) for given in inputs.values()]
+        self.has_shuffle = any(given.has_shuffle for given in inputs.values())
         self.samples: dict[int, Table] = {}
 
     @property
@@ -140,6 +141,13 @@ class DaskRows(Pieces):
             ]
         total: T = level[0].compute()
         return total
+
+    def tables(self) -> Iterator[Table]:
+        import dask
+
+        # Each partition that was computed by itself would repeat the whole of a shuffle.
+        tables = self._map(lambda table: table)
+        return computed(dask.persist(*tables) if self.has_shuffle else tables)
 
     def concatenate(self, task: Callable[[Table], AnyArray], run: Runner, like: AnyArray) -> Any:
         array = require("dask.array", "dask", "Dask")

@@ -1,7 +1,7 @@
 """Rows that come as a sequence of tables, never all in memory at once."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -32,6 +32,10 @@ class Pieces(Rows):
     @abstractmethod
     def reduce_tables(self, task: Callable[[Table], T], run: Runner) -> T:
         """Add up a task over the tables that have rows."""
+
+    @abstractmethod
+    def tables(self) -> Iterator[Table]:
+        """Each table in turn, in this process."""
 
     @abstractmethod
     def attach(self, extras: Mapping[str, Data]) -> "Pieces":

@@ -39,7 +39,7 @@ _CHANGED = (
 
 # What to do about a key that is named like an argument, by its name in the singular.
 _LIKE_ARGUMENTS = {
-    "absorb": "Chunks take no absorbed effects: put the rows in memory, or give X their dummies.",
+    "absorb": "Only OLS and GLM absorb effects, under the key 'absorb'. Or give X their dummies.",
     "cluster": "To use it, pass clusters={!r} to jackknife; otherwise leave it out.",
     "strata": "To use it, pass strata={!r} with rows or one-way clusters; otherwise leave it out.",
     "fpc": "Give fpc to jackknife by that name with strata or clusters, and else as one number.",
@@ -135,11 +135,24 @@ class Stream(Pieces):
             return [(0, size)] if size <= 2 * chunk_rows(held) else cuts(size, held)
 
         chunks = (Chunk(t, slice(*cut)) for t in self._pass() for cut in parts(t))
-        return run.fold(lambda item: _guarded(task, *item), ((c, c, _ends(c)) for c in chunks))
+        return run.fold(
+            lambda item: _guarded(task, *item),
+            ((c, c, _ends(c)) for c in chunks),
+            rows=lambda item: item[1].size,
+        )
 
     def reduce_tables(self, task: Callable[[Table], T], run: Runner) -> T:
         items = ((table, whole(table), _ends(whole(table))) for table in self._pass())
-        return run.fold(lambda item: _guarded(task, *item), items)
+        return run.fold(lambda item: _guarded(task, *item), items, rows=lambda item: item[1].size)
+
+    def tables(self) -> Iterator[Table]:
+        """There is no other pass to compare this one with, so the first rows stand in for it."""
+        for table in self._pass():
+            if not table.offset:
+                rows = slice(0, min(table.size, self.head.size, HEAD_ROWS))
+                if excerpt(table, rows).tobytes() != excerpt(self.head, rows).tobytes():
+                    raise ValueError(_CHANGED.format("The values"))
+            yield table
 
     def _pass(self) -> Iterator[Table]:
         """Yield the tables, and check them against the first pass, which also keeps a sample."""

@@ -3,6 +3,7 @@
 import doctest
 import pickle
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import dask.array as da
@@ -85,6 +86,27 @@ def test_any_shape_and_strength(seed, n, p, power):
     own = Ridge(rng.standard_normal((n, p)), rng.standard_normal(n), 10.0**power, P)
     replicates = oracle.leave_out(own.fit, n)
     oracle.assert_matches(own.run(), own.estimate, replicates, 1e-8, bias=False)
+
+
+@pytest.mark.parametrize("penalty", [1e-4, 1e-8, 1e-14])
+def test_more_columns_than_rows_and_next_to_no_penalty(rng, penalty):
+    X, y = rng.standard_normal((30, 50)), rng.standard_normal(30)
+    near, own = (Ridge(X, y, a, np.diag(np.r_[0, np.full(50, a)])) for a in (1e-3, penalty))
+    assert_allclose(own.run().standard_error, near.run().standard_error, 2e-3)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        df = own.run().adjusted().df
+    assert np.isnan(df).any() == bool(caught) == (penalty < 1e-6)
+    assert not (abs(df / near.run().adjusted().df - 1) > 2e-3).any()
+
+
+def test_few_units_warn_unless_the_loss_is_quadratic(rng):
+    own, clusters = ridge(rng), np.arange(150) % 6
+    assert "far from" not in str(own.run(clusters=clusters))
+    oracle.assert_same(jk.jackknife(own.model(), clusters=clusters), own.run(clusters=clusters))
+    y = rng.poisson(2, 150)
+    level = from_predictor(np.log([y.mean()]), np.ones(150), y.mean() - y, y.mean())
+    with pytest.warns(jk.JackknifeWarning, match="more than 1%"):
+        jk.jackknife(level, clusters=clusters)
 
 
 def test_a_level_in_one_row_is_lost_unless_it_is_penalised(rng):

@@ -1,10 +1,13 @@
 """What all given fits have in common."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+from jkfast._deviations.sums import Extent
 from jkfast._models.equations import EquationFit
 from jkfast._models.protocol import Additions, Curvature, No, Tilted
+from jkfast._rows.runner import Runner
 
 ONE_POINT = No("Scores holds derivatives at one point, and cannot be refitted.")
 NO_THIRD = No("It needs the loss's third derivatives, the scores' second, which were not given.")
@@ -31,6 +34,9 @@ class OnePoint(EquationFit):
     @property
     def additions(self) -> Additions | No:
         return self.no_refit
+
+    def nonlinearity(self, extent: Extent, enough: float, run: Runner) -> float:
+        return math.inf
 
 
 def check_enough(n_obs: float, p: int, least: int) -> int:

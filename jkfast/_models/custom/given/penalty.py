@@ -11,6 +11,8 @@ from jkfast._types import Data, FloatArray
 def penalty_root(penalty: Data | None, names: tuple[str, ...], intercept: bool) -> FloatArray:
     """A row for each direction that is penalised."""
     p = len(names)
+    if isinstance(penalty, str):
+        raise TypeError(f"penalty must be numbers, not {penalty!r}. Pass P in ½θᵀPθ.")
     given = finite_array("penalty", 0.0 if penalty is None else penalty)
     if given.shape not in ((), (p,), (p, p)):
         first = " The intercept comes first; give it 0 unless it was penalised." * intercept

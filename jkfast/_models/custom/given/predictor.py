@@ -4,13 +4,15 @@ The penalty belongs to no row, so it is never left out or weighted up: s = Σψ 
 Once Λ is the identity, the downdates are those of any regression.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from jkfast._deviations.sums import Extent
 from jkfast._errors import RankDeficientError, named
-from jkfast._kernels.regression import sums
+from jkfast._kernels.regression import by_row, sums
 from jkfast._kernels.terms import Terms
 from jkfast._models.custom.given.one_point import OnePoint, check_enough
 from jkfast._models.custom.given.slips import likely_slip
@@ -31,7 +33,7 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Reweighted, Rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers import newton
-from jkfast._solvers.matrices import congruent, inverse_cholesky, product
+from jkfast._solvers.matrices import congruent, inverse_cholesky, multiply, product
 from jkfast._solvers.outcome import Cause, Refit
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.units import Factors
@@ -52,6 +54,18 @@ class PredictorFit(OnePoint, RegressionFit):
         if not len(self.root):
             return plain
         return PenalisedInformation.of(plain, self.root @ self.whitener.T, self.curved)
+
+    def nonlinearity(self, extent: Extent, enough: float, run: Runner) -> float:
+        """A loss that curves alike in every row, although their predictors differ, is quadratic."""
+
+        def ends(chunk: Chunk) -> list[FloatArray]:
+            rows = by_row.unpack(self.design.panel(chunk))
+            both = np.column_stack([rows.offset, multiply(rows.x, self.given[None])])
+            both = both[rows.weight != 0]
+            return [both.min(axis=0), both.max(axis=0)] if len(both) else []
+
+        second, predictor = np.ptp(self.rows.reduce(ends, run, 2 * self.width + 8), axis=0)
+        return 0 if predictor and not second else math.inf
 
     def step(self, factors: Factors, run: Runner) -> Refit:
         design = replace(self.design, rows=Reweighted(self.rows, factors))
@@ -89,6 +103,8 @@ def expand_predictor(
         design.shift[:] = 0
     score, curved, count = _sums(design, None, run, check=True)
     n_obs = check_enough(count, design.p, 2 if len(root) else design.p + 1)
+    if not curved.any():
+        raise ValueError("second is zero in every row. Pass the loss's second derivative.")
     penalty = root.T @ root
     span = by_cholesky(design, np.pad(curved + penalty, (0, 1), constant_values=1), run)
     span = span or _span(design, root, run)

@@ -1,5 +1,6 @@
 """Another package's fit, given by its scores and their derivatives."""
 
+import numbers
 from collections.abc import Callable
 from functools import partial
 from typing import Self, TypeAlias
@@ -29,8 +30,8 @@ Expand: TypeAlias = Callable[[Rows, tuple[str, ...], FloatArray, Runner], OnePoi
 
 def _not_a_root() -> str:
     return (
-        "scores do not add up to zero. If the fit has a penalty, use Scores.from_predictor, or add "
-        "an equal share of its derivatives to each row's. If it has weights, pass them."
+        "scores do not add up to zero. If the fit has a penalty, use Scores.from_predictor. If it "
+        "has weights, pass them."
     )
 
 
@@ -100,6 +101,7 @@ class Scores(EquationModel):
         self._names = fields["scores"].names or tuple(
             [f"theta{j}" for j in range(p)] if labelled is None else map(str, labelled)
         )
+        _check_order(self._names, estimate=estimate, jacobian=jacobian)
 
     @classmethod
     def from_predictor(
@@ -129,7 +131,7 @@ class Scores(EquationModel):
             It is never copied, and may be a memory map or a Dask collection.
         first, second : array_like, shape (n,)
             Each row's ρ′ and ρ″ in its predictor at the estimate, before any weights. For least
-            squares they are the fitted value less y, and 1.
+            squares they are the fitted value less y, and 1. `second` may be one number.
         intercept : bool, default False
             Put a constant first, without copying `X`.
         penalty : float or array_like, shape (p,) or (p, p), optional
@@ -145,10 +147,12 @@ class Scores(EquationModel):
         >>> import jkfast as jk
         >>> x, y = np.array([1.0, 2.0, 3.0, 4.0]), np.array([1.0, 3.0, 2.0, 5.0])
         >>> slope = x @ y / (x @ x + 5)
-        >>> given = jk.Scores.from_predictor([slope], x, slope * x - y, np.ones(4), penalty=5)
-        >>> jk.jackknife(given, method="one-step").replicates().round(3).ravel()
+        >>> given = jk.Scores.from_predictor([slope], x, slope * x - y, 1, penalty=5)
+        >>> jk.jackknife(given).replicates().round(3).ravel()
         array([0.941, 0.871, 1.038, 0.684])
         """
+        if isinstance(second, numbers.Real):
+            second = np.broadcast_to(float(second), len(first))
         # A panel has room for two columns beside X, under these names.
         columns = {
             "X": Column("X", X, matrix=True),
@@ -183,8 +187,8 @@ class Scores(EquationModel):
 def _check_order(names: tuple[str, ...], **labelled: Data | None) -> None:
     """Values are matched by position, so labels in another order would be matched wrongly."""
     for argument, value in labelled.items():
-        labels = pandas_index(value)
-        pairs = zip(() if labels is None else map(str, labels), names, strict=False)
+        axes = [] if pandas_index(value) is None else getattr(value, "axes", [])
+        pairs = (pair for labels in axes for pair in zip(map(str, labels), names, strict=False))
         if any(label != name and label in names for label, name in pairs):
             raise ValueError(
                 f"{argument} has its labels in another order than the parameters, which are "

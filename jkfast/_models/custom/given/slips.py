@@ -53,7 +53,10 @@ def likely_slip(
         if fits(-score, pull):
             yield "The sign of first is wrong: it is the loss's derivative, as fitted - y is."
         if fits(unweighted, pull):
-            yield "first has the weights in it already, or the fit had none. Apply them once."
+            yield (
+                "first has the weights in it already, or the fit had none. Pass first and second "
+                "as they are before any weights."
+            )
         if design.intercept and fits(score, root.T @ (root @ np.roll(estimate, 1))):
             yield "estimate has the intercept last. Put it first."
         if factor := multiple(pull):
@@ -79,7 +82,8 @@ def likely_slip(
 
 def _convention(factor: float, weight: float) -> str:
     usual = {
-        2: "The penalty is P in ½θᵀPθ, so double that of a fit which has no ½ there.",
+        2: "The penalty is P in ½θᵀPθ, so double that of a fit which has no ½ there. But if first "
+        "is of the loss r² and second is of r²/2, halve first instead.",
         0.5: "If the fit's loss is r² and not r²/2, double first and second, or halve the penalty.",
         weight: "The fit averages its loss, so multiply the penalty by n, or by the weights' sum.",
         1 / weight: "The loss here is a sum: do not divide first and second by n.",

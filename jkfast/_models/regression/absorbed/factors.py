@@ -8,9 +8,9 @@ from jkfast._kernels.absorbed.effects import mark_levels
 from jkfast._kernels.units import grouping
 from jkfast._rows.chunk import whole
 from jkfast._rows.columns import OPTIONAL
-from jkfast._rows.field import Field, library, pandas_index, vector_field
+from jkfast._rows.field import Field, pandas_index, vector_field
 from jkfast._rows.labels.encoding import Labels, as_column, encode
-from jkfast._rows.labels.several import crossed, number_levels, several_columns
+from jkfast._rows.labels.several import crossed, number_levels, several_columns, title_of
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
@@ -53,15 +53,10 @@ class Absorbed:
         return (note,) if levels else ()
 
 
-def with_factors(rows: Rows, absorb: Data) -> tuple[Table, Absorbed]:
-    if not isinstance(rows, Table) or library(absorb) == "dask":
-        raise ValueError(
-            "absorb needs the rows in memory or in a memory map, and not in Dask collections. "
-            "Call .compute() on them first."
-        )
+def with_factors(rows: Table, absorb: Data) -> tuple[Table, Absorbed]:
     if not isinstance(absorb, Combined):
         given = several_columns("absorb", absorb, [rows.size])
-        titles = [_title(name, column) for name, column in given.items()]
+        titles = [title_of(name, column) for name, column in given.items()]
         # Series that were computed from one column share its name.
         titles = titles if len(set(titles)) == len(titles) else list(given)
         absorb = Combined({t: [column] for t, column in zip(titles, given.values(), strict=True)})
@@ -97,11 +92,6 @@ def with_factors(rows: Rows, absorb: Data) -> tuple[Table, Absorbed]:
     table = rows.with_field(FIELD, Field(FIELD, (together,), rows.size))
     factors = Absorbed(tuple(names[k] for k in kept), tuple(sizes[k] for k in kept))
     return without_rows(table, missing), factors
-
-
-def _title(name: str, column: Data) -> str:
-    own = getattr(column, "name", None)
-    return repr(own) if isinstance(own, str) and own else name
 
 
 def _encoded(table: Table, name: str, value: Data) -> Labels:

@@ -1,0 +1,84 @@
+"""A formula on data that are not in memory. Each jackknife reads them, once and with its labels.
+
+The formula is then evaluated on the whole frame, as it is in memory. So no term can take its levels
+or its state from a part of the rows.
+"""
+
+import importlib
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+from jkfast._rows.columns import omits
+from jkfast._rows.formula.evaluate import Columns, evaluate, parse
+from jkfast._rows.formula.factors import SHIELD
+from jkfast._rows.formula.reading import reading_of
+from jkfast._rows.origin import no_such_column
+from jkfast._rows.runner import Runner
+from jkfast._rows.stored.as_pandas import stored_frame
+from jkfast._rows.stored.lazy import LazyFrame
+from jkfast._rows.stored.spill import Order
+from jkfast._types import Data, NanPolicy
+
+
+class Deferred:
+    def __init__(
+        self,
+        formula: str,
+        source: LazyFrame,
+        extras: Mapping[str, Data],
+        nan_policy: NanPolicy,
+        context: Mapping[str, Any],
+    ) -> None:
+        omits(nan_policy)
+        self.formula = formula
+        self.source = source
+        self.nan_policy = nan_policy
+        self.extras = {name: value for name, value in extras.items() if value is not None}
+        self._check_names(self.extras)
+        parsed, self.effects = parse(formula, source.names, self.extras)
+        factors = [f for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors]
+        texts: dict[str, list[str]] = {"literal": [], "lookup": [], "python": []}
+        for factor in factors:
+            texts[factor.eval_method.value].append(factor.expr.replace(SHIELD, ""))
+        for part in (part for parts in self.effects.values() for part in parts):
+            texts["lookup" if part in source.names or part.isidentifier() else "python"].append(
+                part
+            )
+        for name in texts["lookup"]:
+            if name not in source.names and name not in context:
+                raise no_such_column("formula", name, source.names)
+        try:
+            self.reading = reading_of(texts["lookup"], texts["python"], source.names, context)
+        except SyntaxError as error:
+            raise ValueError(f"formula {formula!r} cannot be read: {error}") from error
+        # A module cannot be pickled, so it is kept by its name.
+        variables = self.reading.variables
+        self.modules = {k: v.__name__ for k, v in variables.items() if isinstance(v, ModuleType)}
+        for name in self.modules:
+            del variables[name]
+
+    def _check_names(self, given: Mapping[str, Data]) -> None:
+        for argument, name in given.items():
+            if not isinstance(name, str):
+                raise TypeError(
+                    f"With a frame that is not in memory, {argument} must be the name of one of "
+                    "its columns. Add that column to the frame."
+                )
+            if name not in self.source.names:
+                raise no_such_column(argument, name, self.source.names)
+
+    def evaluate(self, labels: Mapping[str, Data], order: Order | None, run: Runner) -> Columns:
+        """`labels` has a column's name for each of the jackknife's arguments."""
+        self._check_names(labels)
+        reading = self.reading
+        wanted = {*reading.columns, *self.extras.values(), *labels.values()}
+        names = [name for name in self.source.names if name in wanted]
+        if order and reading.is_orderless:
+            order = Order(labels[order.clusters], order.strata and labels[order.strata])
+        else:
+            order = None
+        frame = stored_frame(self.source, names, reading.computed, order, run)
+        modules = {name: importlib.import_module(own) for name, own in self.modules.items()}
+        context = reading.variables | modules
+        return evaluate(self.formula, frame, self.extras, self.nan_policy, context)

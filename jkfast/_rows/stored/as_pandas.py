@@ -1,0 +1,133 @@
+"""A frame that is not in memory as a pandas frame whose columns lie in scratch files."""
+
+import importlib.util
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas
+
+from jkfast._rows.field import library
+from jkfast._rows.formula.series import TEXT, to_pandas
+from jkfast._rows.labels.encoding import Labels
+from jkfast._rows.runner import Runner
+from jkfast._rows.store import PLACES
+from jkfast._rows.stored.frames import columns_of
+from jkfast._rows.stored.lazy import LazyFrame
+from jkfast._rows.stored.spill import Order, spill
+from jkfast._types import Data
+
+# The order of a larger dictionary's levels is not worth comparing from batch to batch.
+MOST_DECLARED = 2**16
+
+
+def stored_frame(
+    source: LazyFrame,
+    names: Sequence[str],
+    computed: Collection[str],
+    order: Order | None,
+    run: Runner,
+) -> Data:
+    """Text becomes categories, but for the `computed` columns, which an expression works on.
+
+    The index has each row's position in the source.
+    """
+    dtypes: dict[str, Any] = {}  # those that say more than the stored values do
+
+    def chunks() -> Iterator[dict[str, Data]]:
+        for frame in filter(len, source.frames(names)):
+            columns = columns_of(frame)
+            yield {name: _storable(name, columns[name](), dtypes) for name in names}
+
+    columns, size, places = spill(chunks(), source.count(), order, run)
+    index = pandas.RangeIndex(size) if places is None else pandas.Index(places, copy=False)
+    index.name = PLACES
+    restored = {
+        name: _restored(column, dtypes.get(name), name in computed, index)
+        for name, column in columns.items()
+    }
+    return pandas.DataFrame(restored, index, copy=False)
+
+
+def _storable(name: str, column: Data, dtypes: dict[str, Any]) -> Data:
+    if library(column) == "polars":
+        is_text = str(column.dtype).startswith(("String", "Categorical"))
+        if is_text and importlib.util.find_spec("pyarrow"):
+            column = column.cast(str).to_arrow()
+    elif library(column) != "pandas" and hasattr(column, "combine_chunks"):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if not library(column):
+        if hasattr(column.type, "index_type"):
+            dtypes[name] = pandas.CategoricalDtype(ordered=column.type.ordered)
+        column = _from_arrow(column)
+        if library(column) != "pandas":
+            return column
+    if hasattr(column, "columns"):
+        raise ValueError(f"frame has several columns named {name!r}. Rename all but one.")
+    series = to_pandas(column, None, True)
+    dtype = series.dtype
+    if isinstance(dtype, pandas.CategoricalDtype):
+        dtypes[name] = dtype
+    elif isinstance(dtype, np.dtype):
+        return series.to_numpy()
+    elif dtype.kind == "M":
+        dates = pandas.DatetimeIndex(series)
+        dtypes[name] = dates.dtype
+        return (dates.tz_convert(None) if dates.tz else dates).to_numpy()
+    elif dtype.kind in "biuf":
+        values = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
+        return np.ma.MaskedArray(values, series.isna().to_numpy())
+    return series
+
+
+def _from_arrow(column: Any) -> Data:
+    """Numbers without a copy, and text without a Python string for each row."""
+    import pyarrow
+    from pyarrow import types
+
+    kind = column.type
+    gaps = column.is_null().to_numpy(zero_copy_only=False) if column.null_count else None
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
+        if gaps is None:
+            return column.to_numpy(zero_copy_only=False)
+        filled = column.fill_null(pyarrow.scalar(0).cast(kind))
+        return np.ma.MaskedArray(filled.to_numpy(zero_copy_only=False), gaps)
+    declared = None
+    if types.is_dictionary(kind):
+        if len(column.dictionary) <= MOST_DECLARED:
+            declared = column.dictionary.to_numpy(zero_copy_only=False)
+        else:
+            column = column.cast(kind.value_type)
+    elif "string" not in str(kind):
+        return column.to_pandas()
+    coded = column.cast(pyarrow.large_string()) if str(kind) == "string_view" else column
+    coded = coded if types.is_dictionary(coded.type) else coded.dictionary_encode()
+    keys = coded.indices.fill_null(0).to_numpy()
+    return Labels(keys, coded.dictionary.to_numpy(zero_copy_only=False), gaps, declared)
+
+
+def _restored(column: Labels, dtype: Any, is_computed: bool, index: Any) -> Any:
+    values: Any = column.keys
+    gaps = column.missing
+    if column.distinct is not None:
+        if gaps is not None:
+            values[gaps] = -1
+        if isinstance(dtype, pandas.CategoricalDtype):
+            values = pandas.Categorical.from_codes(values, column.distinct, dtype.ordered)
+            if column.categories is not None:
+                values = values.set_categories(column.categories)
+        elif is_computed:
+            labels = np.append(column.distinct.astype(object), [None])[values]
+            return pandas.Series(labels, index, dtype=object, copy=False)
+        else:
+            values = pandas.Categorical.from_codes(values, pandas.Index(column.distinct, name=TEXT))
+    elif gaps is not None and values.dtype.kind in "biu":
+        arrays = pandas.arrays
+        values = (arrays.BooleanArray if values.dtype == bool else arrays.IntegerArray)(
+            values, gaps
+        )
+    elif gaps is not None:
+        values[gaps] = np.nan if values.dtype.kind == "f" else "NaT"
+    series = pandas.Series(values, index, copy=False)
+    zone = getattr(dtype, "tz", None)
+    return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
