@@ -123,19 +123,18 @@ def jackknife(
     >>> r.estimate.round(2), r.standard_error.round(2)
     (array([1.14, 2.01]), array([0.38, 0.07]))
     """
-    given = model
-    model, theirs = as_model(given, method == "linear")
+    first = as_model(model, method == "linear")
     check_choice("method", method, ("auto", "full", "one-step", "linear"))
     check_choice("center", center, ("mean", "estimate"))
     check_choice("on_failure", on_failure, ("warn", "drop", "raise"))
     # A user's function need not be safe to call from several threads.
     run = Runner(
-        (1 if model._calls_user else None)
+        (1 if first[0]._calls_user else None)
         if workers is None
         else check_count("workers", workers, 1),
         None if progress is None else check_flag("progress", progress),
     )
-    _check_method(model, method, at is not None)
+    _check_method(first[0], method, at is not None)
     labels = Labelling(clusters, strata, fpc, replicate_weights)
     planned = partial(
         Plan,
@@ -147,36 +146,38 @@ def jackknife(
         lonely_strata=lonely_strata,
         weight_by_size=weight_by_size,
     )
-    with scratch.Scope():
+
+    def fitted(own: Model, theirs: FloatArray | None) -> tuple[Plan, Fit, FloatArray | None]:
+        own, plan = _plan(own, labels, planned, run)
+        return plan, _fit(own, plan, method, at, theirs), theirs
+
+    def found() -> JackknifeResult:
         try:
-            model, plan = _plan(model, labels, planned, run)
-            fit = _fit(model, plan, method, at, theirs)
+            plan, fit, theirs = fitted(*first)
         except ConvergenceError:
-            if method != "auto" or not has_own_scores(given):
+            if method != "auto" or not has_own_scores(model):
                 raise
             # The estimate may lie at the edge of the domain, where only its own scores can serve.
-            model, theirs = as_model(given, own_scores=True)
-            model, plan = _plan(model, labels, planned, run)
-            fit = _fit(model, plan, method, at, theirs)
+            plan, fit, theirs = fitted(*as_model(model, own_scores=True))
         ways = [
             _leave_out(fit, units, run, method, at is not None, center, on_failure)
             for units in plan.units(fit.n_obs)
         ]
-    result = JackknifeResult(ways[0] if len(ways) == 1 else TwoWay.of(ways))
-    if at is None:
-        if theirs is not None:
-            confirm(theirs, result.estimate, result.standard_error, fit.names)
-        elif fit.claim is not None:
-            warn_if_moved(fit.claim, result.estimate, result.standard_error, fit.names)
-        with scratch.Scope(fit.rows.in_scratch):
+        result = JackknifeResult(ways[0] if len(ways) == 1 else TwoWay.of(ways))
+        if at is None:
+            if theirs is not None:
+                confirm(theirs, result.estimate, result.standard_error, fit.names)
+            elif fit.claim is not None:
+                warn_if_moved(fit.claim, result.estimate, result.standard_error, fit.names)
             warn_if_the_scale_matters(ways[0])
-    if (
-        not isinstance(given, Model)
-        and clusters is None
-        and blocks is None
-        and replicate_weights is None
-    ):
-        warn_of_dependence(given, strata is None)
+        return result
+
+    # This frame holds no rows, so that a traceback through it keeps no scratch file.
+    with scratch.Scope():
+        result = found()
+    is_by_row = clusters is None and blocks is None and replicate_weights is None
+    if is_by_row and not isinstance(model, Model):
+        warn_of_dependence(model, strata is None)
     return result
 
 

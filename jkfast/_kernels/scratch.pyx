@@ -42,7 +42,7 @@ cdef extern from * nogil:
 
 cdef enum:
     HEADER = 64  # bytes
-    SPARES = 12  # blocks kept for reuse, since a new file costs several times its first filling
+    SPARES = 48  # blocks kept for reuse, since a new file costs several times its first filling
     # Places in NumPy's table of C functions, which its ABI fixes.
     SET_HANDLER = 304
     DEFAULT_HANDLER = 306

@@ -88,14 +88,16 @@ def regression(rng, o):
         if c.kind == "statsmodels":
             return fitted_by_statsmodels(c, response, family)
         if c.kind == "chunks":
-            return kind.from_chunks(c.source("xz", response), *extra, intercept=True, **options)
+            return kind.from_chunks(
+                c.source("xz", response, absorb), *extra, intercept=True, **options
+            )
         if c.kind in FORMULAS:
             formula = f"{response} ~ x + z" + (" | " + " + ".join(absorb) if absorb else "")
-            return kind.from_formula(formula, c.frame(), *extra, **c.weights())
+            return kind.from_formula(formula, c.formula_frame(), *extra, **c.weights())
         options |= c.weights() | ({"absorb": c.frame(*absorb)} if absorb else {})
         return kind(c.frame("x", "z"), c.column(response), *extra, intercept=True, **options)
 
-    containers = IN_MEMORY + FORMULAS + (() if absorb else ("chunks", "dask"))
+    containers = (*IN_MEMORY, *FORMULAS, "chunks", "dask")
     if not absorb and "freq_weights" not in o:
         containers += ("statsmodels",)
     methods = ("auto", "auto", "full", "one-step", "linear")

@@ -1,6 +1,7 @@
 """One case. It must agree with the oracle, be NaN with a warning, or be rightly refused."""
 
 import contextlib
+import copy
 import re
 import warnings
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 import jkfast as jk
 
 from sweep import data, models, ways
-from sweep.containers import Container
+from sweep.containers import STORED, Container
 from sweep.data import pick
 
 # NaN passes through each of these to just the values that depend on it.
@@ -63,10 +64,10 @@ class Case:
             f"{self.method}; about the {self.center}; {self.on_failure}; transform {self.transform}"
         )
 
-    def call(self):
+    def call(self, container):
         options = {"method": self.method, "center": self.center, "on_failure": self.on_failure}
-        options |= self.way.options(self.container)
-        plain = jk.jackknife(self.twin.build(self.container), **options)
+        options |= self.way.options(container)
+        plain = jk.jackknife(self.twin.build(container), **options)
         return plain, plain.transform(f) if (f := TRANSFORMS[self.transform]) else plain
 
     def sample(self, factors, estimate):
@@ -177,6 +178,19 @@ class Case:
             (~known & np.isfinite(expected.errors)).any()
         )
 
+    def compare_with_memory(self, plain):
+        """Rows that went through scratch files give what the same rows give in memory."""
+        if not plain._findings.replicates.fit.rows.in_scratch or self.twin.tolerance > 1e-6:
+            return
+        twin = copy.copy(self.container)
+        twin.kind = "pandas formula" if twin.kind in STORED else "numpy"
+        other = self.call(twin)[0]
+        errors = other.standard_error
+        for ours, theirs in (plain.estimate, other.estimate), (plain.standard_error, errors):
+            apart = abs(ours - theirs) > 1e-9 * errors + 1e-11 * (1 + abs(other.estimate))
+            if apart.any() or (np.isnan(ours) != np.isnan(theirs)).any():
+                raise WrongError(f"it gave {ours}, but {theirs} in memory")
+
     def compare_degrees(self, plain):
         """Under a design, a table's entry has the units with weight in it, less their strata."""
         (samples, *others), domains = self.way.parts, self.twin.domains
@@ -197,6 +211,10 @@ def judge(seed):
         return "too near separation to judge"
     limits = {
         "_rows.rows.CHUNK_NUMBERS": 2048,
+        "_rows.stored.spill.WINDOW": 64,
+        "_rows.stored.scratch.LEAST": 256,
+        "_rows.stored.scratch.BUDGET": 0,
+        "_units.scattered.MOST_SHARED": 0,
         "_methods.choice.CHEAP": 0,
         "_methods.refinement.CHEAP": 0,
     }
@@ -207,13 +225,14 @@ def judge(seed):
             stack.enter_context(mock.patch(f"jkfast.{name}", value))
         try:
             try:
-                plain, result = case.call()
+                plain, result = case.call(case.container)
             except (ValueError, jk.ConvergenceError) as error:
                 if any(re.search(pattern, str(error)) for pattern in case.merited(expected)):
                     return "refused for a true cause"
                 raise
             verdict = case.compare(result, expected, [str(w.message) for w in caught])
             case.compare_degrees(plain)
+            case.compare_with_memory(plain)
             return verdict
         except Exception as error:
             error.add_note(case.title)

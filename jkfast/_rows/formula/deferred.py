@@ -4,6 +4,7 @@ The formula is then evaluated on the whole frame, as it is in memory. So no term
 or its state from a part of the rows.
 """
 
+import gc
 import importlib
 from collections.abc import Mapping
 from types import ModuleType
@@ -19,6 +20,8 @@ from jkfast._rows.stored.as_pandas import stored_frame
 from jkfast._rows.stored.lazy import LazyFrame
 from jkfast._rows.stored.spill import Order
 from jkfast._types import Data, NanPolicy
+
+MANY_ROWS = 2**16
 
 
 class Deferred:
@@ -81,4 +84,8 @@ class Deferred:
         frame = stored_frame(self.source, names, reading.computed, order, run)
         modules = {name: importlib.import_module(own) for name, own in self.modules.items()}
         context = reading.variables | modules
-        return evaluate(self.formula, frame, self.extras, self.nan_policy, context)
+        columns = evaluate(self.formula, frame, self.extras, self.nan_policy, context)
+        if len(frame) > MANY_ROWS:
+            # formulaic's working copies are in cycles, and would keep their files for long.
+            gc.collect()
+        return columns

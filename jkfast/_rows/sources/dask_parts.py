@@ -17,7 +17,7 @@ from jkfast._checks import require
 from jkfast._rows.field import Field, library, with_mask
 from jkfast._types import Data
 
-AT_ONCE = 2  # partitions, where they are brought to this process
+AT_ONCE = 4  # partitions, where a cluster sends them to this process
 
 # Steps that give the same rows in the same order, however they are optimised.
 _ORDERLY = {"Elemwise", "Filter", "FromGraph", "FromPandas", "ReadParquet", "Repartition"}
@@ -118,8 +118,12 @@ def computed(parts: Sequence[Any]) -> Iterator[Any]:
     """The values of delayed partitions, in order and a few at a time."""
     import dask
 
-    for start in range(0, len(parts), AT_ONCE):
-        yield from dask.compute(*parts[start : start + AT_ONCE])
+    # Without a cluster they are made in this process, and one takes memory enough.
+    count = AT_ONCE if "distributed" in dask.base.get_scheduler(collections=parts).__module__ else 1
+    for start in range(0, len(parts), count):
+        values = list(dask.compute(*parts[start : start + count]))
+        while values:
+            yield values.pop(0)
 
 
 def _shuffles(collection: Any) -> set[str]:

@@ -1,6 +1,7 @@
 """A frame that is not in memory as a pandas frame whose columns lie in scratch files."""
 
 import importlib.util
+import sys
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from jkfast._rows.stored.lazy import LazyFrame
 from jkfast._rows.stored.spill import Order, spill
 from jkfast._types import Data
 
+MOST_ROWS = 2**18
 # The order of a larger dictionary's levels is not worth comparing from batch to batch.
 MOST_DECLARED = 2**16
 
@@ -33,11 +35,18 @@ def stored_frame(
     The index has each row's position in the source.
     """
     dtypes: dict[str, Any] = {}  # those that say more than the stored values do
+    wanted = set(names)
 
     def chunks() -> Iterator[dict[str, Data]]:
-        for frame in filter(len, source.frames(names)):
-            columns = columns_of(frame)
-            yield {name: _storable(name, columns[name](), dtypes) for name in names}
+        for frame in source.frames(names):
+            columns = {name: get() for name, get in columns_of(frame).items() if name in wanted}
+            size = len(frame)
+            # A large frame is taken in parts, and let go of before the next one is made.
+            for rows in (slice(start, start + MOST_ROWS) for start in range(0, size, MOST_ROWS)):
+                yield {n: _storable(n, _cut(columns[n], rows), dtypes) for n in names}
+            del frame, columns
+        if arrow := sys.modules.get("pyarrow"):
+            arrow.default_memory_pool().release_unused()
 
     columns, size, places = spill(chunks(), source.count(), order, run)
     index = pandas.RangeIndex(size) if places is None else pandas.Index(places, copy=False)
@@ -47,6 +56,10 @@ def stored_frame(
         for name, column in columns.items()
     }
     return pandas.DataFrame(restored, index, copy=False)
+
+
+def _cut(column: Data, rows: slice) -> Data:
+    return (column.iloc if library(column) == "pandas" else column)[rows]
 
 
 def _storable(name: str, column: Data, dtypes: dict[str, Any]) -> Data:

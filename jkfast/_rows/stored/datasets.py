@@ -52,7 +52,6 @@ class ArrowDataset(LazyFrame):
             self._check_unchanged()
             raise
         self._check_unchanged()
-        pyarrow.default_memory_pool().release_unused()
 
     def _batches(self, names: list[str]) -> Iterator[Data]:
         schema = self._widened(names)

@@ -16,11 +16,14 @@ from typing import IO, Any, Self
 
 import numpy as np
 
+from jkfast._errors import ConvergenceError
 from jkfast._kernels import scratch
 
 # Arrays of LEAST bytes or more stay in memory until together they take BUDGET.
 LEAST = 2**16
 BUDGET = 160 * 2**20
+
+_EXPLAINED = (KeyboardInterrupt, MemoryError, OSError, TypeError, ValueError, ConvergenceError)
 
 _current: contextvars.ContextVar["Scope | None"] = contextvars.ContextVar("scope", default=None)
 
@@ -39,13 +42,16 @@ class Scope:
             begin()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, raised: BaseException | None, frames: object) -> None:
+        del frames
         if self.token:
             _current.reset(self.token)
         if self.allocator:
             error = self.allocator.error
             scratch.use(self.before)
             self.allocator.close()
+            _let_go(raised)
+            _let_go(error)
             if error:
                 raise error from None
 
@@ -60,6 +66,16 @@ def begin() -> None:
     scope = _current.get()
     assert scope is not None
     scope.begin()
+
+
+def _let_go(error: BaseException | None) -> None:
+    """A notebook keeps the last traceback, whose frames would keep the files.
+
+    So an error that explains itself loses those frames. Any other may be a fault, and keeps them.
+    """
+    while isinstance(error, _EXPLAINED) and error.__traceback__:
+        error.__traceback__ = None
+        error = error.__cause__ or error.__context__
 
 
 def _after_fork() -> None:

@@ -1,0 +1,106 @@
+"""Frames that are not in memory."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow.dataset as ds
+import pytest
+
+from jkfast import OLS, RLM, jackknife
+
+from following import case, cases, chunks, d, follow, g, w
+
+
+def frames():
+    return iter([d[:50], d[50:]])
+
+
+def model(frame=frames, **options):
+    return OLS.from_formula("y ~ x | t", frame, **options)
+
+
+def spent():
+    iterator = frames()
+    return model(lambda: iterator)
+
+
+def unseeded():
+    calls = itertools.count()
+    return model(lambda: [d.assign(y=d.y + next(calls))])
+
+
+def unseeded_chunks():
+    calls = itertools.count()
+    return OLS.from_chunks(lambda: chunks(y=d.y.to_numpy() + next(calls), absorb=g)())
+
+
+def plainly(pattern, bad, remedy=model):
+    return case(pattern, bad, remedy, same=lambda: model(d))
+
+
+@cases(
+    plainly("Pass the function that makes it", lambda: model(frames())),
+    plainly("must return an iterator of frames", lambda: model(lambda: d)),
+    plainly("Item 0 of frame.. is a dict", lambda: model(lambda: [{"y": [1]}])),
+    plainly("gave no rows", lambda: model(lambda: [d[:0]])),
+    plainly("make a new iterator inside it", spent),
+    plainly("seed any generator", unseeded),
+    plainly("Frame 1 of the source lacks 'x'", lambda: model(lambda: [d, d[["y", "t"]]])),
+    plainly("formula='xx' is not a column.*'x'", lambda: OLS.from_formula("y ~ xx", frames)),
+    plainly("formula='tt' is not a column.*'t'", lambda: OLS.from_formula("y ~ x | tt", frames)),
+    plainly("Too few rows", lambda: model(pl.from_pandas(d).lazy().head(0))),
+    plainly(
+        "holds dates or durations in some rows",
+        lambda: model(lambda: [d, d.assign(t=pd.Timestamp(0))]),
+    ),
+    case(
+        "weights must be the name of one of its columns",
+        lambda: model(weights=w),
+        lambda: model(weights="w"),
+        same=lambda: model(d, weights=w),
+    ),
+    case(
+        "clusters must be the name of one of its columns",
+        lambda: jackknife(model(), clusters=g),
+        lambda: jackknife(model(), clusters="g"),
+        same=lambda: jackknife(model(d), clusters=g),
+    ),
+    case("The values changed", unseeded_chunks, lambda: OLS.from_chunks(chunks(absorb=g))),
+    case(
+        "Only OLS and GLM absorb effects",
+        lambda: RLM.from_chunks(chunks(absorb=g)),
+        lambda: OLS.from_chunks(chunks(absorb=g)),
+        lambda: RLM.from_chunks(chunks(X=np.c_[d.x, np.eye(5)[d.t]])),
+    ),
+)
+def test_sources(advice):
+    follow(*advice)
+
+
+def test_a_path(tmp_path):
+    d.to_parquet(path := tmp_path / "d.parquet")
+    follow("pass pyarrow.dataset.dataset", lambda: model(path), lambda: model(ds.dataset(path)))
+
+
+@pytest.mark.parametrize("when", ["before", "during"])
+@pytest.mark.parametrize("what", ["changed", "vanished"])
+def test_a_file_that_changes(tmp_path, monkeypatch, what, when):
+    for k, part in enumerate(frames()):
+        part.to_parquet(tmp_path / f"{k}.parquet")
+    built = model(ds.dataset(tmp_path))
+
+    def spoil(*_):
+        path = tmp_path / "1.parquet"
+        d[40:].to_parquet(path) if what == "changed" else path.unlink(missing_ok=True)
+
+    def bad():
+        with monkeypatch.context() as patch:
+            if when == "before":
+                spoil()
+            else:
+                patch.setattr("jkfast._rows.progress.Progress.advance", spoil)
+            return jackknife(built)
+
+    follow(f"1.parquet' has {what}.*Open the dataset", bad, lambda: model(ds.dataset(tmp_path)))
