@@ -16,7 +16,7 @@ from timing import SPEEDUPS
 
 SECTIONS = [
     *("ols", "glm", "auto", "custom", "sets", "clusters", "panels", "adjusted", "surveys"),
-    *("statistics", "paths", "sources"),
+    *("statistics", "paths", "sources", "disk"),
 ]
 
 
@@ -52,7 +52,7 @@ def main():
     sys.stdout.reconfigure(line_buffering=True)
     jk.show_config()
     for section in chosen:
-        importlib.import_module(f"compare_{section}").run()
+        importlib.import_module(f"comparisons.{section}").run()
     if options.chart:
         draw(options.chart)
 

@@ -45,6 +45,26 @@ def robust_data(n, p, seed=0):
     return X, X @ rng.standard_normal(p) + rng.standard_t(3, n)
 
 
+PANEL_ON_DISK = " ~ " + " + ".join(f"x{j}" for j in range(10)) + " | user + month"
+
+
+def write_panel(folder, files):
+    """Files of a million shuffled rows, with a response y and a count k. Users nest in states."""
+    import pyarrow.parquet
+
+    rng = np.random.default_rng(0)
+    effects, states = rng.standard_normal(500_000), rng.integers(0, 50, 500_000)
+    names = pyarrow.array([f"S{k:02}" for k in range(50)])
+    for number in range(files):
+        user, month = rng.integers(0, [500_000, 24], (10**6, 2)).T
+        X = rng.standard_normal((10, 10**6))
+        eta = X[:3].sum(axis=0) / 10 + 0.3 * effects[user] + month / 100
+        columns = {f"x{j}": x for j, x in enumerate(X)}
+        columns |= {"y": eta + rng.standard_normal(10**6), "k": rng.poisson(np.exp(eta))}
+        columns |= {"user": user, "month": month, "state": names.take(states[user])}
+        pyarrow.parquet.write_table(pyarrow.table(columns), f"{folder}/{number:03}.parquet")
+
+
 class Counted:
     """A function of rows that notes how many it has been given, and its time."""
 

@@ -76,3 +76,31 @@ class Sources:
     def setup(self, source):
         self.call = SOURCES[source](*regression(500_000, 10)[:2])
         self.call()  # The first call imports what the source needs.
+
+
+@measured
+class OnDisk:
+    """Its peak memory counts the pages of the scratch files, which the system can take back."""
+
+    params = (["OLS", "Poisson"],)
+    param_names = ("model",)
+
+    def setup(self, model):
+        import pyarrow.dataset
+
+        X, y, rng = regression(2_000_000, 10)
+        data, formula = frame(X, rng.poisson(np.exp(y / 4)))
+        user = rng.integers(0, 100_000, len(y))
+        data = data.assign(user=user, month=rng.integers(0, 24, len(y)), state=user % 50)
+        self.folder = tempfile.TemporaryDirectory()
+        data.to_parquet(f"{self.folder.name}/panel.parquet")
+        kind, family = (jk.OLS, ()) if model == "OLS" else (jk.GLM, ("poisson",))
+        given = f"{formula} | user + month", pyarrow.dataset.dataset(self.folder.name), *family
+        try:
+            kind.from_formula(*given)
+        except TypeError as error:
+            raise NotImplementedError("a formula on a dataset") from error
+        self.call = errors(kind.from_formula, *given, clusters="state")
+
+    def teardown(self, model):
+        self.folder.cleanup()

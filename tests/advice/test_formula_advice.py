@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -54,8 +53,6 @@ def sorted_since():
 
 
 @cases(
-    converted(dd.from_pandas(d, 3), "compute"),
-    converted(pl.from_pandas(d).lazy(), "collect"),
     converted(pa.table(d), "to_pandas"),
     converted(pa.record_batch(d), "to_pandas"),
     [

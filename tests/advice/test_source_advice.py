@@ -1,7 +1,6 @@
 """The advice about chunks and Dask works when it is followed."""
 
 import dask
-import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -9,9 +8,8 @@ import pytest
 
 import jkfast as jk
 from jkfast import GLM, OLS, Mean, jackknife
-from jkfast._units import scattered
 
-from following import W, X, case, cases, chunks, d, follow, g, h, if_said, row, t, w, x, y
+from following import W, X, case, cases, chunks, d, follow, g, h, if_said, t, w, x, y
 
 k, LAZY = d.k.to_numpy(), dd.from_pandas(d, 3)
 COLUMNS = {f"r{j}": W[:, j] for j in range(24)}
@@ -104,12 +102,6 @@ def poisson(**columns):
         same=lambda: OLS(X, y, intercept=True),
     ),
     case(
-        "put the rows in memory, or give X their dummies",
-        run(chunks(absorb=h)),
-        lambda: run(chunks(X=np.c_[X, np.eye(4)[h]]))().transform(lambda b: b[:2]),
-        same=lambda: OLS(X, y, absorb=h),
-    ),
-    case(
         "Give each column a key, and list those in ReplicateWeights",
         run(chunks(weights=w, replicate_weights=W)),
         run(
@@ -186,17 +178,6 @@ def test_chunks(advice):
     follow(*advice)
 
 
-def test_clusters_that_span_too_many_chunks(monkeypatch):
-    monkeypatch.setattr(scattered, "MOST_SHARED", 1)
-    labels, order = row % 30, np.argsort(row % 30)
-    for remedy in (
-        run(chunks(X=X[order], y=y[order], g=labels[order]), clusters="g"),
-        lambda: jackknife(OLS(da.from_array(X, 40), y), clusters=labels),
-    ):
-        bad = run(chunks(g=labels), clusters="g")
-        follow("grouped by cluster, or use Dask", bad, remedy, in_memory(clusters=labels))
-
-
 def merged():
     return LAZY[["row", "x"]].merge(LAZY[["row", "y"]], on="row", broadcast=False)
 
@@ -216,12 +197,6 @@ def normal(rows, mean):
         r"does not take\. Call \.compute",
         lambda: jk.TrimmedMean(LAZY.y, 0.1),
         lambda: jk.TrimmedMean(LAZY.y.compute(), 0.1),
-    ),
-    case(
-        r"absorb needs .* Call \.compute",
-        lambda: OLS(LAZY.x, LAZY.y, absorb=LAZY.g),
-        lambda: OLS(LAZY.x.compute(), LAZY.y.compute(), absorb=LAZY.g.compute()),
-        same=lambda: OLS(x, y, absorb=g),
     ),
     case(
         "Pass the Dask series itself",

@@ -138,7 +138,7 @@ def test_chunks_with_different_dummies(d, output):
         jk.OLS.from_chunks(source)
 
 
-@pytest.mark.parametrize("key", ["absorb", "clusters", "strata", "weight", "Offset"])
+@pytest.mark.parametrize("key", ["Absorb", "clusters", "strata", "weight", "Offset"])
 def test_a_key_that_nothing_reads(d, key):
     model = jk.OLS.from_chunks(lambda: [{"X": d.x, "y": d.y, key: d.firm, "note": d.year}])
     with pytest.warns(jk.JackknifeWarning, match=f"key '{key}', but nothing reads it"):

@@ -125,7 +125,7 @@ def test_singular_samples_and_collinear_columns(data, source, design):
 
 
 @pytest.mark.parametrize("design", list(DESIGNS)[1:])
-def test_too_many_shared_units_are_shuffled_or_refused(monkeypatch, data, design):
+def test_too_many_shared_units_are_shuffled_or_stored(monkeypatch, data, design):
     monkeypatch.setattr(scattered, "MOST_SHARED", 0)
     if design in ("small strata", "local strata and clusters"):
         order = np.random.default_rng(0).permutation(N)
@@ -138,8 +138,7 @@ def test_too_many_shared_units_are_shuffled_or_refused(monkeypatch, data, design
     assert_same_throughout(*both_ways("dask", data, "GLM", DESIGNS[design], method=method))
     assert bool(regrouped) == (design not in ("sorted clusters", "strata"))
     if regrouped:
-        with pytest.raises(ValueError, match="Yield the rows grouped by"):
-            both_ways("chunks", data, "OLS", DESIGNS[design])
+        assert_same_throughout(*both_ways("chunks", data, "OLS", DESIGNS[design]))
 
 
 @pytest.mark.parametrize("name", ["GLM", "RLM"])

@@ -66,8 +66,8 @@ class OLS(Regression):
         ----------
         source : callable
             Returns a fresh iterator over the same rows each time. It yields pairs ``(X, y)``, or
-            mappings with "X", "y", and any of "weights", "freq_weights", "offset" and further
-            columns that `clusters`, `strata` or `fpc` may name.
+            mappings with "X", "y", and any of "weights", "freq_weights", "offset", "absorb" and
+            further columns that `clusters`, `strata` or `fpc` may name.
         intercept, nan_policy
             As in the constructor.
 
@@ -100,10 +100,12 @@ class OLS(Regression):
             In formulaic's grammar, such as ``"y ~ x + np.log(z) + C(year)"``. It has an intercept
             unless it says ``0 +``. Effects to absorb follow a bar, as in ``"y ~ x | firm + year"``,
             with ``state^year`` for a combination.
-        frame : pandas or polars DataFrame
-            Its columns can also be named as `clusters`, `strata` and `fpc` in `jackknife`.
+        frame : DataFrame, pyarrow Dataset, polars LazyFrame, or callable
+            A frame of pandas, polars or Dask; or a function that returns a fresh iterator of
+            frames. Its columns can also be named as `clusters`, `strata` and `fpc` in `jackknife`.
+            Data that are not in memory are read by each jackknife, into temporary files.
         weights, freq_weights : str or array_like, optional
-            A column's name, or a value for each row of the frame.
+            A column's name; or for a frame in memory, a value for each row.
         nan_policy : {"omit", "raise"}, default "omit"
             Incomplete rows are left out, and counted in the result's table.
 

@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -367,7 +366,6 @@ def refusals():
         "RLM absorbs no effects": lambda: jk.RLM.from_formula("y ~ x | firm", d),
         "absorb has 159 rows": lambda: jk.OLS(X, y, absorb=state[1:]),
         "absorb='firm' names a column": lambda: jk.OLS(X, y, absorb="firm"),
-        "absorb needs the rows in memory": lambda: jk.OLS(da.from_array(X), y, absorb=state),
         "X has an infinite value": lambda: J(jk.OLS(np.r_[X[1:, 0], np.inf], y, absorb=state)),
         "at= would need": lambda: J(F("y ~ x | firm", d), at=[0]),
         "not offered with absorbed": lambda: J(F("y ~ x | firm", d)).confidence_interval(

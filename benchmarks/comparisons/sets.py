@@ -4,14 +4,14 @@ import os
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 import jkfast as jk
 from jkfast._kernels import simd
 
-import compare_glm
-import compare_ols
+from comparisons import glm, ols
 from problems import glm_data, linear_data
 from timing import agree, cost, heading
 
@@ -59,10 +59,15 @@ def run():
         heading("With jkfast and OpenBLAS both held to AVX2")
         # OpenBLAS, which sets the limit and serves the peers, chooses its kernels as it loads.
         held = {"JKFAST_SIMD": "avx2", "OPENBLAS_CORETYPE": "Haswell"}
-        subprocess.run([sys.executable, "-u", __file__], env=os.environ | held, check=True)
+        subprocess.run(
+            [sys.executable, "-u", "-m", __name__],
+            cwd=Path(__file__).parents[1],
+            env=os.environ | held,
+            check=True,
+        )
 
 
 if __name__ == "__main__":
-    compare_ols.against_the_limit()
-    compare_ols.threads()
-    compare_glm.against_peers()
+    ols.against_the_limit()
+    ols.threads()
+    glm.against_peers()

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 
 import jkfast as jk
 
-from compare_ols import as_frame
+from comparisons.ols import as_frame
 from problems import glm_data, linear_data
 from timing import cost, heading, race
 

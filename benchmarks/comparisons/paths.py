@@ -7,7 +7,7 @@ import numpy as np
 
 import jkfast as jk
 
-from compare_ols import as_frame
+from comparisons.ols import as_frame
 from problems import glm_data, linear_data
 from timing import agree, cost, heading
 

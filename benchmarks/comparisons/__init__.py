@@ -1,0 +1,1 @@
+"""The sections of compare.py. Each has a function `run`."""
