@@ -23,7 +23,8 @@ cdef class Panel:
     cdef const int[:, ::1] codes  # each row's level of each absorbed factor
     cdef const ptrdiff_t *code_rows
     cdef const double[:, ::1] effects
-    cdef bint absorbing
+    cdef const double[:, ::1] loads  # what multiplies each of a row's effects, if some are slopes
+    cdef bint absorbing, sloped
     cdef jk_piece *pieces
     cdef ptrdiff_t n_pieces, room
     cdef jk_ahead ahead
@@ -51,6 +52,7 @@ cdef class Panel:
     cdef void gram(self, double *out, const double *columns, const double *weight, ptrdiff_t p,
                    ptrdiff_t m) noexcept nogil
     cdef const int *levels_of(self, ptrdiff_t row) noexcept nogil
+    cdef const double *loads_of(self, ptrdiff_t row) noexcept nogil
     cdef void absorb(self, ptrdiff_t first, ptrdiff_t m) noexcept nogil
     cdef void weigh(self, ptrdiff_t first, ptrdiff_t m) noexcept nogil
     cdef bint incomplete(self, ptrdiff_t i) noexcept nogil

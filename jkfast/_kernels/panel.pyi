@@ -21,4 +21,5 @@ class Panel:
         single: bool = False,
         codes: Source | None = None,
         effects: FloatArray | None = None,
+        loads: Source | None = None,
     ) -> None: ...

@@ -61,12 +61,13 @@ cdef class Panel:
     Column j is read as x[j] - shift[j] * x[anchor], and y likewise with the last shift. That is
     a change of basis whether or not the anchor is constant. A negative anchor stands for ones.
     With `single`, a row counts once whatever its number of copies. `codes` is a source of int32
-    levels, and the rows of `effects` at those levels are subtracted from x and y.
+    levels, and the rows of `effects` at those levels are subtracted from x and y. `loads` is a
+    source of the same shape and rows, with what multiplies each of those effects.
     """
 
     def __cinit__(self, ptrdiff_t size, x, y=None, offset=None, weights=None, copies=None, *,
                   bint intercept=False, ptrdiff_t anchor=-1, shift=None, bint omit=False,
-                  bint single=False, codes=None, effects=None):
+                  bint single=False, codes=None, effects=None, loads=None):
         cdef ptrdiff_t i
         cdef jk_block *block
         cdef const ptrdiff_t[::1] index
@@ -104,6 +105,10 @@ cdef class Panel:
             self.effects, self.absorbing = effects, effects is not None
             if self.absorbing and not (self.effects.shape[1] == self.p + 1 and y is not None):
                 raise ValueError("the effects do not match the columns")
+            if loads is not None:
+                self.loads, self.sloped = loads[0], True
+                if loads[0].shape != codes[0].shape:
+                    raise ValueError("the loads do not match the codes")
 
         if size >= 2 * JK_PANEL:
             # Twice the lines of dense rows, or about 40 for each gathered row of a narrow matrix.
@@ -206,12 +211,17 @@ cdef class Panel:
     cdef const int *levels_of(self, ptrdiff_t row) noexcept nogil:
         return &self.codes[row if self.code_rows == NULL else self.code_rows[row], 0]
 
+    cdef const double *loads_of(self, ptrdiff_t row) noexcept nogil:
+        return &self.loads[row if self.code_rows == NULL else self.code_rows[row], 0]
+
     cdef void absorb(self, ptrdiff_t first, ptrdiff_t m) noexcept nogil:
         """The effects are gathered and packed like any other rows, and then subtracted."""
         cdef ptrdiff_t i, j, k
         cdef ptrdiff_t[JK_PANEL] levels
         cdef double *packed = self.zeros + (1 + (self.p + 2) // JK_STRIDE) * JK_STRIDE
+        cdef double[JK_PANEL] loads
         cdef double *x
+        cdef bint is_slope
         cdef double minus = -1
         cdef jk_block block = [<const char *> &self.effects[0, 0], levels, m, self.p + 1,
                                8 * (self.p + 1), 8, False]
@@ -219,8 +229,14 @@ cdef class Panel:
             for i in range(m):
                 levels[i] = self.levels_of(first + i)[k]
             self.vector.pack(packed, &block, 0, m, self.zeros, self.ones, &self.ahead)
+            is_slope = False
+            for i in range(m if self.sloped else 0):
+                loads[i] = self.loads_of(first + i)[k]
+                is_slope |= loads[i] != 1
             for j in range(self.p + 1):
                 x = self.x + j * JK_STRIDE
+                for i in range(m if is_slope else 0):
+                    packed[j * JK_STRIDE + i] *= loads[i]
                 self.vector.combine(x, x, packed + j * JK_STRIDE, &minus, 1, m, &self.ahead)
 
     cdef void gram(self, double *out, const double *columns, const double *weight, ptrdiff_t p,

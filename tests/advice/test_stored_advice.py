@@ -1,5 +1,6 @@
 """Frames that are not in memory."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -52,8 +53,31 @@ def plainly(pattern, bad, remedy=model):
     plainly("formula='tt' is not a column.*'t'", lambda: OLS.from_formula("y ~ x | tt", frames)),
     plainly("Too few rows", lambda: model(pl.from_pandas(d).lazy().head(0))),
     plainly(
-        "holds dates or durations in some rows",
+        "t holds numbers in some parts of the data and times in others",
         lambda: model(lambda: [d, d.assign(t=pd.Timestamp(0))]),
+    ),
+    plainly("numbers in some .* text in", lambda: model(lambda: [d, d.astype({"t": str})])),
+    plainly(
+        "different time zones",
+        lambda: model(lambda: [d.assign(t=pd.to_datetime(d.t, utc=utc)) for utc in (True, False)]),
+    ),
+    case(
+        "uses the series z.*to_numpy",
+        lambda z=d.z: OLS.from_formula("y ~ z", lambda: [d[["y"]]]),
+        lambda z=d.z.to_numpy(): OLS.from_formula("y ~ z", lambda: [d[["y"]]]),  # noqa: B008
+        same=lambda: OLS.from_formula("y ~ z", d),
+    ),
+    case(
+        "'absorb' is in some chunks",
+        lambda: OLS.from_chunks(lambda: [*chunks()(), *chunks(absorb=g)()]),
+        lambda: OLS.from_chunks(chunks(absorb=g)),
+    ),
+    case(
+        "the same columns, in one order",
+        lambda: OLS.from_chunks(
+            lambda: [{"X": d.x, "y": d.y, "absorb": d[[*o]]} for o in ("gt", "tg")]
+        ),
+        lambda: OLS.from_chunks(lambda: [{"X": d.x, "y": d.y, "absorb": d[[*"gt"]]}] * 2),
     ),
     case(
         "weights must be the name of one of its columns",
@@ -104,3 +128,28 @@ def test_a_file_that_changes(tmp_path, monkeypatch, what, when):
             return jackknife(built)
 
     follow(f"1.parquet' has {what}.*Open the dataset", bad, lambda: model(ds.dataset(tmp_path)))
+
+
+def test_a_lazy_frame_whose_file_is_damaged(tmp_path):
+    many = pd.concat([d] * 400, ignore_index=True)[["y", "x", "t"]]
+    for k in range(6):
+        many.to_parquet(tmp_path / f"{k}.parquet", index=False)
+    built = model(pl.scan_parquet(tmp_path))
+    many.assign(y=0.0).to_parquet(tmp_path / "3.parquet", index=False)
+    # polars may notice by itself, or read the new file whole. It must not lose rows.
+    with contextlib.suppress(ValueError, OSError, pl.exceptions.PolarsError):
+        assert jackknife(built).n_obs == 6 * len(many)
+    assert jackknife(model(pl.scan_parquet(tmp_path))).n_obs == 6 * len(many)
+
+
+def test_a_first_file_without_a_type(tmp_path):
+    text = d.astype({"t": object}).assign(t="t" + d.t.astype(str))
+    text[:9].assign(t=np.nan).to_parquet(tmp_path / "0.parquet")
+    text.to_parquet(tmp_path / "1.parquet")
+    schema = ds.dataset(tmp_path / "1.parquet").schema
+    follow(
+        "1.parquet' cannot be read.*with schema=",
+        lambda: model(ds.dataset(tmp_path)),
+        lambda: model(ds.dataset(tmp_path, schema=schema)),
+        lambda: model(d),
+    )

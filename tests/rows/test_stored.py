@@ -252,6 +252,30 @@ def test_any_cutting(cuts, clusters):
     oracle.assert_same(ours, theirs, 1e-9)
 
 
+def test_variables_keep_the_values_that_they_had():
+    months = [1]
+    model = jk.OLS.from_formula("y ~ I(month.isin(months))", SOURCES["pandas"](None))
+    expected = jk.jackknife(jk.OLS.from_formula("y ~ I(month.isin(months))", SALES))
+    months.append(2)
+    oracle.assert_same(jk.jackknife(model), expected)
+
+
+def test_orders_that_differ_are_not_replaced_by_the_alphabet():
+    orders = ["tablet", "phone"], ["tablet", "phone", "desktop"]
+    pieces = [
+        part.astype({"device": pd.CategoricalDtype(order, ordered=True)})
+        for part, order in zip(parts(SALES, (0, 450, N)), orders, strict=True)
+    ]
+    with pytest.raises(ValueError, match="Unordered"):
+        jk.jackknife(ols("y ~ I(device > 'phone')")(lambda: pieces))
+
+
+def test_signed_and_unsigned_ids_stay_apart():
+    first, second = parts(SALES.assign(user=SALES.user + 2**60), (0, 450, N))
+    source = lambda: [first, second.astype({"user": "uint64"})]  # noqa: E731
+    assert jk.jackknife(ols("k ~ x")(source), clusters="user").n_units == SALES.user.nunique()
+
+
 def test_a_source_may_refill_one_frame():
     def source():
         buffer = np.empty((100, 2))

@@ -5,7 +5,10 @@ Their cross products are T = diag(I, S). A unit takes the share κᵢ of each ro
 
     U = Σ κᵢwᵢ zᵢzᵢᵀ + Σ m mᵀ / r        m = Σ κᵢwᵢ zᵢ, and r the weight left, for each major level
 
-where the second sum allows for each level's new mean. Conjugate gradients solve (T - U) δ = ψ on
+where the second sum allows for each level's new mean. If the level has a slope, it has a like term for
+its new slope, about that mean.
+
+Conjugate gradients solve (T - U) δ = ψ on
 the unit's own rows and the levels that they touch, with T⁻¹ to precondition. An effect that loses
 all its rows makes T - U singular, but ψ has no part in that direction, so the iteration ignores it.
 """
@@ -30,9 +33,19 @@ cdef enum:
     MOST_TURNS = 400
 
 
+# What a cell's slope needs: its loads' mean and one over their sum of squares in the rows that are
+# left, or zero if those do not determine it; and room for sums.
+ctypedef struct Line:
+    double mean
+    double spill
+    double sum
+
+
 # One unit, and room to solve it. A vector has p entries and then one for each touched level.
 ctypedef struct Unit:
     ptrdiff_t p, factors, minor, rows, cells, touched, stride
+    ptrdiff_t twin  # from a major level's shares to its slope's; zero if it has none
+    bint sloped  # whether the major levels have slopes
     const double *z  # column j starts at z + j * stride
     const double *inverse
     const double *shares
@@ -41,6 +54,9 @@ ctypedef struct Unit:
     double *along  # for each row
     int *cell  # for each row
     int *own  # for each row and minor factor, its level's place in a vector
+    double *loads  # for each row and minor factor; NULL unless some are slopes
+    double *trend  # for each row, its load on the major slope
+    Line *lines  # for each cell, if it has a slope
     int *place  # of each minor level in a vector, or -1
     int *listed  # the touched levels
     bint consecutive
@@ -70,26 +86,50 @@ cdef inline double dot(const double *a, const double *b, ptrdiff_t n) noexcept n
     return (sums[0] + sums[1]) + (sums[2] + sums[3])
 
 
+cdef inline double shared(Unit *u, ptrdiff_t c, const double *shares,
+                          const double *vector) noexcept nogil:
+    """A cell's shares times a vector."""
+    cdef ptrdiff_t e = u.span[2 * c]
+    cdef double entry = 0
+    if u.plain[c]:
+        return dot(shares + e, vector + u.place[u.levels[e]], u.span[2 * c + 1] - e)
+    for e in range(u.span[2 * c], u.span[2 * c + 1]):
+        entry += shares[e] * vector[u.place[u.levels[e]]]
+    return entry
+
+
+cdef inline void unshare(Unit *u, ptrdiff_t c, const double *shares, double total,
+                         double *out) noexcept nogil:
+    """out -= total times a cell's shares."""
+    cdef ptrdiff_t j, e = u.span[2 * c]
+    if u.plain[c]:
+        out += u.place[u.levels[e]]
+        shares += e
+        for j in range(u.span[2 * c + 1] - e):
+            out[j] -= total * shares[j]
+    else:
+        for e in range(u.span[2 * c], u.span[2 * c + 1]):
+            out[u.place[u.levels[e]]] -= total * shares[e]
+
+
 cdef inline void predict(Unit *u, const double *vector) noexcept nogil:
     """along = zᵢ · vector."""
-    cdef ptrdiff_t i, j, c, e
+    cdef ptrdiff_t i, j, c
     cdef double entry
     cdef double *along = u.along
     cdef const double *column
     for c in range(u.cells):
-        e = u.span[2 * c]
-        if u.plain[c]:
-            entry = dot(u.shares + e, vector + u.place[u.levels[e]], u.span[2 * c + 1] - e)
-        else:
-            entry = 0
-            for e in range(u.span[2 * c], u.span[2 * c + 1]):
-                entry += u.shares[e] * vector[u.place[u.levels[e]]]
-        u.offsets[c] = entry
+        u.offsets[c] = shared(u, c, u.shares, vector)
     for i in range(u.rows):
         entry = -u.offsets[u.cell[i]]
-        for j in range(u.factors):
-            entry += vector[u.own[i * u.factors + j]]
+        for j in range(i * u.factors, (i + 1) * u.factors):
+            entry += vector[u.own[j]] if u.loads == NULL else vector[u.own[j]] * u.loads[j]
         along[i] = entry
+    if u.sloped:
+        for c in range(u.cells):
+            u.offsets[c] = shared(u, c, u.shares + u.twin, vector)
+        for i in range(u.rows):
+            along[i] -= u.offsets[u.cell[i]] * u.trend[i]
     for j in range(u.p):
         column = u.z + j * u.stride
         entry = vector[j]
@@ -98,22 +138,29 @@ cdef inline void predict(Unit *u, const double *vector) noexcept nogil:
 
 
 cdef inline void spread(Unit *u) noexcept nogil:
-    """Add to `along` the change in the mean of each row's major level. `sums` gets m · vector."""
-    cdef ptrdiff_t i
+    """Add to `along` the change in the fit of each row's major level."""
+    cdef ptrdiff_t i, c
+    cdef Line *line
     memset(u.sums, 0, u.cells * sizeof(double))
     for i in range(u.rows):
         u.sums[u.cell[i]] += u.taken[i] * u.along[i]
+    if u.sloped:
+        for c in range(u.cells):
+            u.lines[c].sum = 0
+        for i in range(u.rows):
+            line = u.lines + u.cell[i]
+            line.sum += u.taken[i] * u.along[i] * (u.trend[i] - line.mean)
+        for i in range(u.rows):
+            line = u.lines + u.cell[i]
+            u.along[i] += line.sum * line.spill * (u.trend[i] - line.mean)
     for i in range(u.rows):
         u.along[i] += u.sums[u.cell[i]] * u.spill[u.cell[i]]
 
 
 cdef inline void pull(Unit *u, double *out, bint nested) noexcept nogil:
-    """out = U vector, where `along` has zᵢ · vector. It spoils `along`."""
-    cdef ptrdiff_t i, j, c, e
+    """out = U vector, where `along` has zᵢ · vector. It leaves there what multiplies each zᵢ."""
+    cdef ptrdiff_t i, j, c
     cdef double *along = u.along
-    cdef double *target
-    cdef const double *shares
-    cdef double total
     if not nested:
         spread(u)
     for i in range(u.rows):
@@ -122,8 +169,8 @@ cdef inline void pull(Unit *u, double *out, bint nested) noexcept nogil:
         out[j] = dot(along, u.z + j * u.stride, u.rows)
     memset(out + u.p, 0, (u.touched + 1) * sizeof(double))
     for i in range(u.rows):
-        for j in range(u.factors):
-            out[u.own[i * u.factors + j]] += along[i]
+        for j in range(i * u.factors, (i + 1) * u.factors):
+            out[u.own[j]] += along[i] if u.loads == NULL else along[i] * u.loads[j]
     # Over a level that leaves whole, demeaned values add to zero.
     if nested:
         return
@@ -131,16 +178,13 @@ cdef inline void pull(Unit *u, double *out, bint nested) noexcept nogil:
     for i in range(u.rows):
         u.sums[u.cell[i]] += along[i]
     for c in range(u.cells):
-        e = u.span[2 * c]
-        total = u.sums[c]
-        if u.plain[c]:
-            target = out + u.place[u.levels[e]]
-            shares = u.shares + e
-            for j in range(u.span[2 * c + 1] - e):
-                target[j] -= total * shares[j]
-        else:
-            for e in range(u.span[2 * c], u.span[2 * c + 1]):
-                out[u.place[u.levels[e]]] -= total * u.shares[e]
+        unshare(u, c, u.shares, u.sums[c], out)
+    if u.sloped:
+        memset(u.sums, 0, u.cells * sizeof(double))
+        for i in range(u.rows):
+            u.sums[u.cell[i]] += along[i] * u.trend[i]
+        for c in range(u.cells):
+            unshare(u, c, u.shares + u.twin, u.sums[c], out)
 
 
 cdef inline double ease(Unit *u) noexcept nogil:
@@ -223,6 +267,7 @@ cdef class Downdates:
     cdef const double[:, ::1] z, inverse
     cdef const double[::1] taken, norm
     cdef double[:, ::1] by_row, vectors
+    cdef double[::1] loads, lines
     cdef int[::1] cell, own, place, listed, cell_of, major_of, plain
     cdef ptrdiff_t[::1] span
     cdef double reach
@@ -243,16 +288,22 @@ cdef class Downdates:
         self.bounds, self.z, self.norm, self.taken = bounds, z, norm, taken
         self.wide = current().lanes >= 4
         u.p = z.shape[0]
-        u.factors = crossing.codes.shape[1] - 1
+        u.factors = crossing.codes.shape[1] - crossing.leading
         u.minor = crossing.minor
         u.stride = z.shape[1]
         most = np.diff(bounds).max(initial=0) + 1
-        self.by_row = np.empty((5, most))
+        self.by_row = np.empty((6, most))
         self.vectors = np.zeros((6, u.p + u.minor + 1))
         self.cell, self.major_of, self.plain = np.empty((3, most), dtype=np.intc)
         self.own, self.span = np.empty(most * u.factors + 1, np.intc), np.empty(2 * most, np.intp)
         self.place, self.listed = np.full((2, u.minor + 1), -1, dtype=np.intc)
         self.cell_of = np.zeros(crossing.major, dtype=np.intc)  # one more than the cell
+        self.loads = np.empty(most * u.factors * crossing.sloped + 1)
+        self.lines = np.empty(3 * most * (crossing.leading - 1) + 1)
+        u.loads = &self.loads[0] if crossing.sloped else NULL
+        u.lines, u.trend = <Line *> &self.lines[0], &self.by_row[5, 0]
+        u.sloped = crossing.leading == 2
+        u.twin = crossing.starts[crossing.major // 2] * u.sloped
         u.inverse = &inverse[0, 0] if u.minor else NULL
         u.shares, u.levels = &crossing.shares[0], &crossing.levels[0]
         u.taken, u.along, u.spill = &self.by_row[0, 0], &self.by_row[1, 0], &self.by_row[2, 0]
@@ -267,8 +318,9 @@ cdef class Downdates:
         """Lay out one unit. Returns a bound on its leverage in any direction that it must keep."""
         cdef Unit *u = &self.u
         cdef ptrdiff_t i, j, c, e, f, first = self.bounds[unit], major = self.crossing.major
+        cdef ptrdiff_t leading = self.crossing.leading
         cdef const int *codes
-        cdef double total, bound = 0, largest = 0, heaviest = 0
+        cdef double total, load, bound = 0, largest = 0, heaviest = 0
         for c in range(u.cells):
             self.cell_of[self.major_of[c]] = 0
         for j in range(u.touched):
@@ -320,11 +372,43 @@ cdef class Downdates:
             codes = &self.crossing.codes[self.rows[first + i], 0]
             for j in range(u.factors):
                 # A row without weight has levels that are not listed, and gets a spare place.
-                e = u.place[codes[j + 1] - major] if u.taken[i] else u.p + u.touched
+                e = u.place[codes[j + leading] - major] if u.taken[i] else u.p + u.touched
                 u.own[i * u.factors + j] = <int> e
-                u.product[e] += max(u.taken[i], 0)
+                load = 1
+                if u.loads != NULL:
+                    load = self.crossing.loads[self.rows[first + i], j + leading]
+                    u.loads[i * u.factors + j] = load
+                u.product[e] += max(u.taken[i], 0) * load * load
                 heaviest = max(heaviest, u.product[e])
+        if u.sloped:
+            largest += self.enter_lines(first)
         return bound + largest + self.reach * u.factors * heaviest
+
+    cdef double enter_lines(self, ptrdiff_t first) noexcept nogil:
+        """Lay out the cells' slopes. Returns the largest share that leaves of one that must stay."""
+        cdef Unit *u = &self.u
+        cdef ptrdiff_t i, c
+        cdef double squares, left, lean, largest = 0
+        cdef Line *line
+        memset(u.lines, 0, u.cells * sizeof(Line))
+        for i in range(u.rows):
+            line = u.lines + u.cell[i]
+            u.trend[i] = self.crossing.loads[self.rows[first + i], 1]
+            line.mean -= u.taken[i] * u.trend[i]
+            line.spill += u.taken[i] * u.trend[i] * u.trend[i]
+            line.sum += max(u.taken[i], 0) * u.trend[i] * u.trend[i]
+        for c in range(u.cells):
+            line = u.lines + c
+            squares = self.crossing.totals[self.crossing.major // 2 + self.major_of[c]]
+            lean = line.mean * line.mean * u.spill[c]
+            line.mean *= u.spill[c]
+            left = squares - line.spill - lean
+            # The rounding of the weight that is left shows in `lean`.
+            lean *= self.crossing.totals[self.major_of[c]] * u.spill[c]
+            line.spill = 1 / left if u.spill[c] and left > 1e-11 * (squares + lean) else 0
+            if u.spill[c] and squares:
+                largest = max(largest, line.sum / squares)
+        return largest
 
     cdef bint run(self, double floor) noexcept nogil:
         return wide_solve(&self.u, floor) if self.wide else solve(&self.u, floor)
@@ -380,3 +464,74 @@ cdef class Downdates:
                     spread(u)
                     memcpy(&out[self.bounds[unit]], u.along, u.rows * sizeof(double))
         return result[: self.rows.shape[0]]
+
+    def products(self, const double[:, ::1] columns not None):
+        """What each unit takes from the cross products of some columns, once the effects are out.
+
+        There must be no regressors. The columns are demeaned already, and have norms of about one.
+        The second array marks the units that could not be solved.
+        """
+        cdef Unit *u = &self.u
+        cdef ptrdiff_t unit, j, k, first, q = columns.shape[0], count = self.bounds.shape[0] - 1
+        cdef bint nested
+        if u.p or columns.shape[1] != self.rows.shape[0]:
+            raise ValueError("the columns do not match the rows")
+        result = np.zeros((count, q, q)), np.zeros(count, dtype=bool)
+        cdef double[:, :, ::1] out = result[0]
+        cdef unsigned char[::1] fragile = result[1].view(np.uint8)
+        cdef double[:, ::1] sides = np.empty((q, u.minor + 1))
+        with nogil:
+            for unit in range(count):
+                self.enter(unit)
+                first, nested = self.bounds[unit], is_nested(u)
+                for j in range(q):
+                    memcpy(u.along, &columns[j, first], u.rows * sizeof(double))
+                    pull(u, u.residual, nested)
+                    for k in range(j + 1):
+                        out[unit, j, k] = dot(u.along, &columns[k, first], u.rows)
+                    memcpy(&sides[j, 0], u.residual, u.touched * sizeof(double))
+                    fragile[unit] |= not self.run(1e-13)
+                    for k in range(j + 1):
+                        out[unit, j, k] += dot(u.solution, &sides[k, 0], u.touched)
+                        out[unit, k, j] = out[unit, j, k]
+        return result
+
+    def add_spread(self, const double[::1] residuals not None, double floor,
+                   const unsigned char[::1] counted not None, double[:, ::1] out not None):
+        """Add bbᵀ to `out` for each unit that counts, where b is T times its whole move.
+
+        Returns what that move adds to the predictor of each of the unit's own rows.
+        """
+        cdef Unit *u = &self.u
+        cdef ptrdiff_t unit, i, j, k, first
+        cdef double *line
+        cdef double *b = u.product
+        if not (
+            residuals.shape[0] == self.rows.shape[0]
+            and counted.shape[0] == self.bounds.shape[0] - 1
+            and out.shape[0] == out.shape[1] == u.p + u.minor
+        ):
+            raise ValueError("the arrays do not match the units")
+        result = np.zeros(self.rows.shape[0])
+        cdef double[::1] own = result
+        with nogil:
+            for unit in range(counted.shape[0]):
+                if not counted[unit]:
+                    continue
+                self.enter(unit)
+                first = self.bounds[unit]
+                memcpy(u.along, &residuals[first], u.rows * sizeof(double))
+                pull(u, u.residual, is_nested(u))
+                self.run(floor)
+                predict(u, u.solution)
+                for i in range(u.rows):
+                    own[first + i] = u.along[i]
+                    u.along[i] += residuals[first + i]
+                pull(u, b, is_nested(u))
+                for j in range(u.p + u.touched):
+                    line = &out[j if j < u.p else u.p + u.listed[j - u.p], 0]
+                    for k in range(u.p):
+                        line[k] += b[j] * b[k]
+                    for k in range(u.touched):
+                        line[u.p + u.listed[k]] += b[j] * b[u.p + k]
+        return result

@@ -2,11 +2,14 @@ cdef class Crossing:
     cdef const int[:, ::1] codes
     cdef const ptrdiff_t[::1] order, bounds
     cdef const double[::1] weights
-    cdef bint ordered, weighted
-    cdef readonly ptrdiff_t major, minor
+    cdef const double[:, ::1] loads
+    cdef bint ordered, weighted, sloped
+    cdef readonly ptrdiff_t major, minor, leading
     cdef double[::1] totals, shares
     cdef ptrdiff_t[::1] starts
     cdef int[::1] levels
+
+    cdef double load(self, ptrdiff_t row, ptrdiff_t k) noexcept nogil
 
 
 cdef inline bint is_consecutive(const int *levels, ptrdiff_t count) noexcept nogil:

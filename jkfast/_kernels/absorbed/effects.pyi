@@ -5,6 +5,13 @@ from jkfast._kernels.panel import Panel
 from jkfast._types import FloatArray, IntArray
 
 def level_sums(panel: Panel, levels: int) -> tuple[FloatArray, FloatArray, float]: ...
+def center(
+    levels: NDArray[np.intc],
+    values: FloatArray,
+    weights: FloatArray | None,
+    count: int,
+    out: FloatArray,
+) -> None: ...
 def predict(panel: Panel, slopes: FloatArray, effects: FloatArray, out: FloatArray) -> None: ...
 def mark_levels(
     codes: NDArray[np.intc], marks: NDArray[np.uint8], levels: int
@@ -23,6 +30,8 @@ class Crossing:
         bounds: IntArray,
         weights: FloatArray | None,
         minor: int,
+        leading: int,
+        loads: FloatArray | None,
     ) -> None: ...
     def weights_of_levels(self) -> FloatArray: ...
     def table(self) -> tuple[FloatArray, NDArray[np.intc], IntArray]: ...

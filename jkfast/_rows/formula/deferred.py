@@ -4,13 +4,17 @@ The formula is then evaluated on the whole frame, as it is in memory. So no term
 or its state from a part of the rows.
 """
 
+import copy
 import gc
 import importlib
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from jkfast._rows.columns import omits
+from jkfast._rows.field import library, pandas_index
 from jkfast._rows.formula.evaluate import Columns, evaluate, parse
 from jkfast._rows.formula.factors import SHIELD
 from jkfast._rows.formula.reading import reading_of
@@ -58,8 +62,12 @@ class Deferred:
         # A module cannot be pickled, so it is kept by its name.
         variables = self.reading.variables
         self.modules = {k: v.__name__ for k, v in variables.items() if isinstance(v, ModuleType)}
-        for name in self.modules:
-            del variables[name]
+        for name, value in list(variables.items()):
+            if name in self.modules:
+                del variables[name]
+            elif type(value) in (list, set, dict, np.ndarray) or library(value) == "pandas":
+                # The formula is evaluated later, and must see the values as they are now.
+                variables[name] = copy.copy(value)
 
     def _check_names(self, given: Mapping[str, Data]) -> None:
         for argument, name in given.items():
@@ -82,6 +90,13 @@ class Deferred:
         else:
             order = None
         frame = stored_frame(self.source, names, reading.computed, order, run)
+        for name, value in reading.variables.items():
+            if pandas_index(value) is not None and len(value) == len(frame):
+                raise TypeError(
+                    f"The formula uses the series {name}, but a frame that is not in memory has no "
+                    "index to match it by. Make it a column, or use its .to_numpy() to match rows "
+                    "by position."
+                )
         modules = {name: importlib.import_module(own) for name, own in self.modules.items()}
         context = reading.variables | modules
         columns = evaluate(self.formula, frame, self.extras, self.nan_policy, context)

@@ -204,6 +204,7 @@ class Stream(Pieces):
     def _table(self, values: Mapping[str, Data], offset: int) -> Table | None:
         expected = {*self.columns, *self.extras.values()}
         odd = (expected - set(values)) | (set(OPTIONAL) & set(values)) - expected
+        odd |= ({"absorb"} & set(values)) - set(self.keys)
         if odd:
             raise ValueError(
                 f"{listing(sorted(odd), len(odd))} is in some chunks but not in others. Give every "

@@ -81,12 +81,17 @@ def _storable(name: str, column: Data, dtypes: dict[str, Any]) -> Data:
     dtype = series.dtype
     if isinstance(dtype, pandas.CategoricalDtype):
         dtypes[name] = dtype
-    elif isinstance(dtype, np.dtype):
-        return series.to_numpy()
     elif dtype.kind == "M":
         dates = pandas.DatetimeIndex(series)
-        dtypes[name] = dates.dtype
+        if not dates.isna().all():
+            zones = (
+                getattr(own, "tz", None) for own in (dtypes.setdefault(name, dates.dtype), dates)
+            )
+            if len(set(map(str, zones))) > 1:
+                raise TypeError(f"{name} has different time zones in some parts. Give it one.")
         return (dates.tz_convert(None) if dates.tz else dates).to_numpy()
+    elif isinstance(dtype, np.dtype):
+        return series.to_numpy()
     elif dtype.kind in "biuf":
         values = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return np.ma.MaskedArray(values, series.isna().to_numpy())
@@ -126,9 +131,10 @@ def _restored(column: Labels, dtype: Any, is_computed: bool, index: Any) -> Any:
         if gaps is not None:
             values[gaps] = -1
         if isinstance(dtype, pandas.CategoricalDtype):
-            values = pandas.Categorical.from_codes(values, column.distinct, dtype.ordered)
+            values = pandas.Categorical.from_codes(values, column.distinct)
+            # If the parts do not agree on an order, there is none to compare by.
             if column.categories is not None:
-                values = values.set_categories(column.categories)
+                values = values.set_categories(column.categories, dtype.ordered)
         elif is_computed:
             labels = np.append(column.distinct.astype(object), [None])[values]
             return pandas.Series(labels, index, dtype=object, copy=False)

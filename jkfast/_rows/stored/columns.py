@@ -2,6 +2,7 @@
 
 import contextlib
 import mmap
+import numbers
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import IO, Any, NamedTuple
@@ -58,11 +59,13 @@ class StoredColumn:
         self.vocabulary.default_factory = self.vocabulary.__len__
         self.labels: list[Any] = []
         self.types: set[np.dtype[Any]] = set()
+        self.kinds: set[str] = set()
         self.declared: list[AnyArray | None] = []  # the levels' order, while all the parts agree
 
     def add(self, values: Data) -> None:
         """It keeps a copy, unless the values cannot change, since a source may refill a buffer."""
         categories = None
+        kinds = set[str]()
         if isinstance(values, np.ndarray) and values.dtype.kind in "biufmM":
             data = np.ma.getdata(values)
             missing = np.ma.getmaskarray(values).copy() if np.ma.is_masked(values) else None
@@ -72,11 +75,23 @@ class StoredColumn:
             categories = labels.categories
             part = Part(labels.keys.copy(), labels.missing)
             part = part if labels.distinct is None else self._coded(labels)
+            kinds = _kinds(labels.distinct) if labels.distinct is not None else kinds
         self.waiting.append(part)
         if not part.is_void:
+            self._check_kinds(kinds or _kinds(part.values))
             first = self.declared[0] if self.declared else categories
             agree = first is not None and np.array_equal(first, np.asarray(categories))
             self.declared = [first if agree else None]
+
+    def _check_kinds(self, kinds: set[str]) -> None:
+        """The id 7 in one file and "7" in the next would be two labels, and no one would see it."""
+        if self.kinds and self.kinds.isdisjoint(kinds):
+            raise TypeError(
+                f"{self.name} holds {min(self.kinds)} in some parts of the data and {min(kinds)} in "
+                "others, which would never match. Give it one type throughout, as with dtype= when "
+                "reading."
+            )
+        self.kinds |= kinds
 
     def _coded(self, labels: Labels) -> Part:
         assert labels.distinct is not None
@@ -100,7 +115,7 @@ class StoredColumn:
         voids = [part.is_void for part in parts]
         typed = [part for part, void in zip(parts, voids, strict=True) if not void] or parts[:1]
         is_coded = any(part.is_coded for part in typed)
-        dtype = CODES if is_coded else self._common([part.values.dtype for part in typed])
+        dtype = CODES if is_coded else self._common([part.values for part in typed])
         size = sum(len(part.values) for part in parts)
         values = np.empty((size, *parts[0].values.shape[1:]), dtype)
         missing = None
@@ -116,13 +131,14 @@ class StoredColumn:
                 missing[rows] = void or part.missing
         return Part(values, missing, is_coded)
 
-    def _common(self, dtypes: list[np.dtype[Any]]) -> np.dtype[Any]:
-        if len({dtype.kind if dtype.kind in "mM" else "f" for dtype in dtypes}) > 1:
-            raise TypeError(
-                f"{self.name} holds dates or durations in some rows and other values in others. "
-                "Give it one type throughout."
-            )
-        return np.result_type(*dtypes)
+    def _common(self, arrays: list[AnyArray]) -> np.dtype[Any]:
+        """NumPy would make floats of signed and unsigned integers, and merge large ids."""
+        dtype = np.result_type(*{array.dtype for array in arrays})
+        if dtype.kind != "f" or any(array.dtype.kind == "f" for array in arrays):
+            return dtype
+        if min(int(array.min()) for array in arrays) >= 0:
+            return np.dtype(np.uint64)
+        return dtype if max(int(array.max()) for array in arrays) >= 2**63 else np.dtype(np.int64)
 
     def joined(self) -> Part:
         self.waiting = [self._as_one(self.waiting)]
@@ -192,6 +208,17 @@ class StoredColumn:
         ranks[order] = np.arange(len(order))
         distinct = as_array([labels[k] for k in order])
         return ranks, distinct.astype(next(iter(self.types))) if len(self.types) == 1 else distinct
+
+
+def _kinds(values: AnyArray) -> set[str]:
+    if values.dtype != object:
+        return {{"M": "times", "m": "durations"}.get(values.dtype.kind, "numbers")}
+    types = set(map(type, values.tolist())) - {type(None)}
+    numeric = {kind for kind in types if issubclass(kind, numbers.Number | np.bool_)}
+    others = {
+        "text" if issubclass(kind, str) else f"{kind.__name__} values" for kind in types - numeric
+    }
+    return others | {"numbers"} if numeric else others
 
 
 def _may_change(array: AnyArray) -> bool:

@@ -54,18 +54,22 @@ class ArrowDataset(LazyFrame):
         self._check_unchanged()
 
     def _batches(self, names: list[str]) -> Iterator[Data]:
-        schema = self._widened(names)
         options = {"columns": names, "batch_size": BATCH_ROWS}
         if (fragments := self._fragments()) is None:
-            same = schema.equals(self.dataset.schema)
-            dataset = self.dataset if same else self.dataset.replace_schema(schema)
-            yield from dataset.to_batches(fragment_readahead=1, **options)
+            yield from self.dataset.to_batches(fragment_readahead=1, **options)
             return
+        schema = self._widened(names)
         # A scanner reads ahead without bound if its reader is slow, so each has little to read.
         for fragment in fragments:
             has_groups = hasattr(fragment, "split_by_row_group")
-            for part in fragment.split_by_row_group() if has_groups else [fragment]:
-                yield from part.to_batches(schema=schema, **options)
+            try:
+                for part in fragment.split_by_row_group() if has_groups else [fragment]:
+                    yield from part.to_batches(schema=schema, **options)
+            except pyarrow.ArrowInvalid as error:
+                raise ValueError(
+                    f"The file {fragment.path!r} cannot be read: {error}. If its types differ from "
+                    "the first file's, open the dataset with schema=."
+                ) from error
 
     def _widened(self, names: list[str]) -> Any:
         """A dataset takes its types from its first file, and a later one may need wider ones."""

@@ -12,6 +12,8 @@ from jkfast._rows.sources.dask_parts import computed, delayed_parts
 from jkfast._rows.stored.lazy import BATCH_ROWS, LazyFrame
 from jkfast._types import Data
 
+_END = "jkfast's end"
+
 
 def as_lazy(frame: Data) -> LazyFrame | None:
     """None if it is not one of the sources."""
@@ -46,7 +48,21 @@ class _Polars(LazyFrame):
 
         # A plain name that starts with ^ and ends with $ would be taken for a pattern.
         chosen = self.frame.select(polars.nth([self.names.index(name) for name in names]))
-        yield from chosen.collect_batches(chunk_size=BATCH_ROWS)
+        # When a file is damaged, polars can end its batches early and raise nothing. So a last row
+        # is added, which only a complete reading brings.
+        parts = [
+            chosen.with_columns(polars.lit(False).alias(_END)),
+            polars.LazyFrame({_END: [True]}),
+        ]
+        is_complete = False
+        for batch in polars.concat(parts, how="diagonal").collect_batches(chunk_size=BATCH_ROWS):
+            is_complete = bool(len(batch) and batch[_END][-1]) or (is_complete and not len(batch))
+            yield batch[:-1] if is_complete else batch
+        if not is_complete:
+            raise ValueError(
+                "polars stopped before the end of the LazyFrame, as it does when a file has changed "
+                "since it was scanned. Scan the files and build the model again."
+            )
 
 
 class _Dask(LazyFrame):

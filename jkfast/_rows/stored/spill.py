@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkfast._errors import listing
 from jkfast._rows.labels.encoding import Labels, sort_rows
 from jkfast._rows.progress import Progress
 from jkfast._rows.runner import Runner
@@ -48,6 +49,12 @@ def spill(
         size = waiting = 0
         for chunk in chunks:
             columns = columns or {name: StoredColumn(name, files) for name in chunk}
+            if chunk.keys() != columns.keys():
+                odd = sorted(chunk.keys() ^ columns.keys())
+                raise ValueError(
+                    f"{listing(odd, len(odd))} is in some chunks but not in others. Give every "
+                    "chunk the same columns, in one order."
+                )
             (length,) = set(map(len, chunk.values()))
             for name, values in chunk.items():
                 columns[name].add(values)

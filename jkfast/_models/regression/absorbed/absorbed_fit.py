@@ -74,7 +74,7 @@ class AbsorbedFit(EquationFit):
         eta = faded = None
         _check_weights(table)
         if loss.form.is_quadratic:
-            if rows.weighted:
+            if rows.weighted or layout.factors.sloped:
                 rows.count(run)
             response = (
                 table.vector("y") - table.vector("offset") if "offset" in rows.fields else None
@@ -87,6 +87,11 @@ class AbsorbedFit(EquationFit):
                 )
             if not found.solution.kept.all():
                 raise undetermined_error(found, run)
+        elif layout.factors.sloped:
+            raise ValueError(
+                f"{layout.factors.names[layout.factors.sloped[0]]} is a slope for each level, which "
+                "only least squares can absorb. Write x:C(g) before the |."
+            )
         else:
             rows.count(run)
             scoring = Scoring(rows, names, layout, loss, _prior(table), run)

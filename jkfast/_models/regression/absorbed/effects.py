@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from jkfast._kernels.absorbed.effects import center
 from jkfast._kernels.units import grouping
-from jkfast._models.regression.absorbed.factors import FIELD, Absorbed
+from jkfast._models.regression.absorbed.factors import FIELD, SLOPES, Absorbed
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.labels.encoding import group
 from jkfast._rows.runner import Runner
+from jkfast._types import FloatArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.units import Units
 
@@ -19,8 +21,20 @@ class Effects:
 
     def __init__(self, factors: Absorbed, table: Chunk) -> None:
         self.factors, self.codes = factors, table.table.fields[FIELD].arrays[0]
-        self.major, self.minor = factors.sizes[0], factors.minor
+        self.major, self.minor = factors.leading * factors.sizes[0], factors.minor
+        self.table = table
         self.order, self.bounds = group(self.codes[:, 0])
+
+    def loads(self, weights: FloatArray | None) -> FloatArray | None:
+        """What multiplies each of a row's dummies; None if there are no slopes."""
+        if not self.factors.sloped:
+            return None
+        loads = np.ones(self.codes.shape)
+        for place, values in zip(self.factors.sloped, self.table.matrix(SLOPES).T, strict=True):
+            own = loads[:, place]
+            center(self.codes[:, place], values, weights, self.major + self.minor, own)
+            own /= max(own.max(), -own.min()) or 1
+        return loads
 
     def nested(self, units: Units) -> list[bool]:
         """For each factor, whether each of its levels lies within one unit."""
@@ -42,7 +56,7 @@ class Effects:
 
     def check_size(self, units: Units) -> None:
         names, sizes, nested = self.factors.names, self.factors.sizes, self.nested(units)
-        rest = [k for k in range(1, len(sizes)) if not nested[k]]
+        rest = [k for k in range(self.factors.leading, len(sizes)) if not nested[k]]
         if (count := sum(sizes[k] for k in rest)) > MOST_MINOR:
             raise ValueError(
                 f"absorb: {' and '.join(names[k] for k in rest)} would add {count:,} levels, and "

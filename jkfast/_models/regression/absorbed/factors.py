@@ -1,6 +1,6 @@
 """Reading the factors to absorb, as a field of integer codes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from jkfast._kernels.absorbed.effects import mark_levels
 from jkfast._kernels.units import grouping
 from jkfast._rows.chunk import whole
 from jkfast._rows.columns import OPTIONAL
-from jkfast._rows.field import Field, pandas_index, vector_field
+from jkfast._rows.field import Field, pandas_index, side_by_side, vector_field
 from jkfast._rows.labels.encoding import Labels, as_column, encode
 from jkfast._rows.labels.several import crossed, number_levels, several_columns, title_of
 from jkfast._rows.rows import Rows
@@ -17,13 +17,18 @@ from jkfast._rows.table import Table
 from jkfast._types import AnyArray, BoolArray, Data, FloatArray
 
 FIELD = "absorb"
+SLOPES = "slopes"
 
 
 @dataclass(frozen=True)
 class Combined:
-    """For each factor's name, the columns whose combinations are its levels."""
+    """For each factor's name, the columns whose combinations are its levels.
+
+    `slopes` has, for the name of each term such as firm[year], its factor's name and its variable.
+    """
 
     columns: dict[str, list[Data]]
+    slopes: dict[str, tuple[str, AnyArray]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, columns: dict[str, list[Data]]) -> "Combined | None":
@@ -34,17 +39,20 @@ class Combined:
 class Absorbed:
     """The factors in the field's order, which is largest first.
 
-    Their levels are numbered through all of them.
+    Their levels are numbered through all of them. A slope for each level is a factor of its own,
+    and `sloped` has the places of those. The first `leading` are the largest factor and its slope.
     """
 
     names: tuple[str, ...]
     sizes: tuple[int, ...]
+    sloped: tuple[int, ...] = ()
+    leading: int = 1
     constant_levels: int = 0  # those that were omitted for their constant responses
     constant_rows: int = 0
 
     @property
     def minor(self) -> int:
-        return sum(self.sizes[1:])
+        return sum(self.sizes[self.leading :])
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -83,15 +91,33 @@ def with_factors(rows: Table, absorb: Data) -> tuple[Table, Absorbed]:
         # A factor adds nothing to a finer one, as states add nothing to their firms.
         if not any(grouping.is_coarser(codes[k], codes[j], sizes[j]) for j in kept):
             kept.append(k)
-    together = np.empty((rows.size, len(kept)), dtype=np.intc)
-    first = 0
     names = list(absorb.columns)
-    for place, k in enumerate(kept):
+    terms = [(names[k], k) for k in kept]
+    leading = 1
+    for name, (factor, _) in absorb.slopes.items():
+        k = names.index(factor)
+        is_major = sizes[k] == sizes[kept[0]] and grouping.is_coarser(
+            codes[k], codes[kept[0]], sizes[k]
+        )
+        if is_major and leading == 1:
+            terms.insert(1, (name, kept[0]))
+            leading = 2
+        else:
+            terms.append((name, k))
+    together = np.empty((rows.size, len(terms)), dtype=np.intc)
+    first = 0
+    for place, (_, k) in enumerate(terms):
         np.add(codes[k], first, out=together[:, place])
         first += sizes[k]
     table = rows.with_field(FIELD, Field(FIELD, (together,), rows.size))
-    factors = Absorbed(tuple(names[k] for k in kept), tuple(sizes[k] for k in kept))
-    return without_rows(table, missing), factors
+    sloped = {place: name for place, (name, _) in enumerate(terms) if name in absorb.slopes}
+    if sloped:
+        variables = {name.strip("'"): absorb.slopes[name][1] for name in sloped.values()}
+        table = table.with_field(
+            SLOPES, replace(side_by_side(FIELD, variables, codes[0]), index=None)
+        )
+    own = tuple(name for name, _ in terms), tuple(sizes[k] for _, k in terms)
+    return without_rows(table, missing), Absorbed(*own, tuple(sloped), leading)
 
 
 def _encoded(table: Table, name: str, value: Data) -> Labels:

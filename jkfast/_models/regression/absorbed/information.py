@@ -69,14 +69,19 @@ class CrossedInformation(Information):
             weighed = np.where(roots != 0, weighed * roots, 0)
             codes = effects.codes[batch.chunk.rows]
 
-            def summed(levels: IntArray, size: int) -> Any:
-                each = levels.shape[1]
-                entries = np.repeat(weighed, each), levels.flatten(), runs * each
+            loads = projection.loads
+            terms = weighed[:, None] * (1 if loads is None else loads[batch.chunk.rows])
+            terms = np.broadcast_to(terms, codes.shape)
+
+            def summed(factors: slice, first: int, size: int) -> Any:
+                levels = codes[:, factors] - first
+                entries = terms[:, factors].flatten(), levels.ravel(), runs * levels.shape[1]
                 return sparse.csr_matrix(entries, (batch.size, size))
 
+            leading = effects.factors.leading
             slopes = sum_runs(z * weighed[:, None], batch.bounds)
-            major = summed(codes[:, :1], effects.major)
-            minor = summed(codes[:, 1:] - effects.major, effects.minor)
+            major = summed(slice(leading), 0, effects.major)
+            minor = summed(slice(leading, None), effects.major, effects.minor)
             if full is None:
                 blocks: Any = [slopes, minor - major @ projection.shares]
                 near: Any = sparse.hstack(blocks, format="csr")

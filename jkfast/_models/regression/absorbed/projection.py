@@ -18,6 +18,7 @@ from jkfast._types import FloatArray
 
 # Up to this many minor levels a direct solve is quick. Beyond it, iterating is tried first.
 DIRECT = 1500
+QUICK = 300  # the same, where the inverse would serve for nothing else
 MOST_TURNS = 2000
 
 
@@ -27,16 +28,29 @@ class Projection:
     S is singular as a rule, since levels are redundant, and any solution serves.
     """
 
-    def __init__(self, effects: Effects, weights: FloatArray | None) -> None:
-        self.effects, self.weights = effects, weights
+    def __init__(self, effects: Effects, weights: FloatArray | None, once: bool = False) -> None:
+        """`once` says that it will most likely solve once, and so has no other use for an inverse."""
+        self.effects, self.weights, self.once = effects, weights, once
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("effects", "weights")}
+        return {name: vars(self)[name] for name in ("effects", "weights", "once")}
 
     @cached_property
     def crossing(self) -> Crossing:
         own = self.effects
-        return Crossing(own.codes, own.order, own.bounds, self.weights, own.minor)
+        return Crossing(
+            own.codes,
+            own.order,
+            own.bounds,
+            self.weights,
+            own.minor,
+            own.factors.leading,
+            self.loads,
+        )
+
+    @cached_property
+    def loads(self) -> FloatArray | None:
+        return self.effects.loads(self.weights)
 
     @cached_property
     def totals(self) -> FloatArray:
@@ -113,6 +127,8 @@ class Projection:
                 "the largest factor's. To see each unit's influence, use pseudovalues()."
             )
         means = _reciprocal(self.totals)[self.effects.codes[:, 0]]
+        if self.effects.factors.leading == 2 and self.loads is not None:
+            means += _reciprocal(self.totals)[self.effects.codes[:, 1]] * self.loads[:, 1] ** 2
         return means + self.crossing.minor_leverages(self.inverse)
 
     def solve(self, sums: FloatArray, norms: FloatArray) -> FloatArray:
@@ -124,9 +140,7 @@ class Projection:
             right = sums[major:] - (
                 self.shares.T @ sums[:major] if dense is None else inner(dense, sums[:major])
             )
-            found = (
-                None if minor <= DIRECT or "inverse" in vars(self) else self._iterated(right, norms)
-            )
+            found = None if self.is_direct else self._iterated(right, norms)
             if found is None and minor > MOST_MINOR:
                 raise ConvergenceError(
                     f"The effects of {' and '.join(self.effects.factors.names)} did not converge "
@@ -139,10 +153,18 @@ class Projection:
         return effects
 
     @property
+    def is_direct(self) -> bool:
+        return self.effects.minor <= (QUICK if self.once else DIRECT) or "inverse" in vars(self)
+
+    @property
     def is_sharp(self) -> bool:
         """Whether S is so well conditioned that the effects have lost at most three digits."""
         minor = self.totals[self.effects.major :]
-        return len(minor) <= DIRECT and float(minor @ self.inverse.diagonal()) <= 1e3
+        return (
+            len(minor) <= DIRECT
+            and self.is_direct
+            and float(minor @ self.inverse.diagonal()) <= 1e3
+        )
 
     def _iterated(self, right: FloatArray, norms: FloatArray) -> FloatArray | None:
         """Conjugate gradients for all the columns at once; None if they are too slow."""
@@ -150,7 +172,9 @@ class Projection:
         pairs, ease = self._minor_pairs(), _reciprocal(totals[own.major :])[:, None]
         solution, residual = np.zeros_like(right), right.copy()
         direction, square = ease * residual, np.sum(ease * residual**2, axis=0)
-        for _ in range(MOST_TURNS):
+        # No more time goes into iterating than the inverse would take.
+        turns = own.minor**3 // (30 * (self.shares.nnz * right.shape[1] + 20_000)) + 20
+        for _ in range(MOST_TURNS if own.minor > DIRECT else turns):
             going = square > (1e-14 * norms) ** 2
             if not going.any():
                 return solution
@@ -174,9 +198,10 @@ class Projection:
         own = self.effects
         pairs = sparse.diags(self.totals[own.major :], format="csr")
         weights = np.ones(len(own.codes)) if self.weights is None else self.weights
-        for a, b in combinations(range(1, own.codes.shape[1]), 2):
+        for a, b in combinations(range(own.factors.leading, own.codes.shape[1]), 2):
             codes = own.codes[weights != 0][:, [a, b]] - own.major
-            table = sparse.csr_matrix((weights[weights != 0], tuple(codes.T)), pairs.shape)
+            both = weights if self.loads is None else weights * self.loads[:, a] * self.loads[:, b]
+            table = sparse.csr_matrix((both[weights != 0], tuple(codes.T)), pairs.shape)
             pairs += table + table.T
         return pairs
 

@@ -83,7 +83,13 @@ class Scoring:
 
     def _fit(self, at: _Linearized) -> Within:
         return fit_within(
-            self.rows, self.names, self.layout, self.run, response=at.response, weights=at.weights
+            self.rows,
+            self.names,
+            self.layout,
+            self.run,
+            response=at.response,
+            weights=at.weights,
+            once=True,
         )
 
     def from_scratch(self) -> Scored:

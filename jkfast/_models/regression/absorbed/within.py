@@ -55,6 +55,7 @@ class WithinDesign(Design):
             rows = chunk.rows
             return (array[rows], None) if isinstance(rows, slice) else (array, rows)
 
+        loads = self.projection.loads
         return Panel(
             chunk.size,
             chunk.sources("X"),
@@ -68,6 +69,7 @@ class WithinDesign(Design):
             single=chunk.single,
             codes=source(self.projection.effects.codes),
             effects=self.effects,
+            loads=None if loads is None else source(loads),
         )
 
     def absorbing(self, run: Runner) -> tuple[Self, tuple[FloatArray, float, float]]:
@@ -89,7 +91,7 @@ class WithinDesign(Design):
             check_magnitudes((*self.names, "y"), norms)
         found, weight = (
             self.projection.solve(sums, norms),
-            float(self.projection.totals[: own.major].sum()),
+            float(self.projection.totals[: own.factors.sizes[0]].sum()),
         )
         if self.effects is None:
             sizes = norms[:-1] + abs(self.center[:-1]) * math.sqrt(weight)
@@ -147,6 +149,7 @@ def fit_within(
     *,
     response: FloatArray | None = None,
     weights: FloatArray | None = None,
+    once: bool = False,
 ) -> Within:
     """`weights` are for one copy of each row. Slopes that are not determined get zero."""
     table = all_rows(rows)
@@ -162,7 +165,7 @@ def fit_within(
         names,
         -1,
         np.zeros(p + 1),
-        projection=Projection(layout, totals),
+        projection=Projection(layout, totals, once),
         center=np.zeros(p + 1),
         response=response,
         weights=weights,
