@@ -45,6 +45,24 @@ def robust_data(n, p, seed=0):
     return X, X @ rng.standard_normal(p) + rng.standard_t(3, n)
 
 
+GRAVITY = "y ~ pact + x | origin^year + destination^year + pair"
+
+
+def gravity_data(countries=60, years=10):
+    """Overdispersed flows between countries of very unequal size."""
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    origin, destination, year = np.indices((countries, countries, years)).reshape(3, -1)
+    d = pd.DataFrame({"origin": origin, "destination": destination, "year": year})
+    d = d.assign(pair=origin * countries + destination)[origin != destination]
+    d["x"] = rng.standard_normal(len(d))
+    d["pact"] = 1 * (d.year >= rng.integers(0, 3 * years, countries**2)[d.pair])
+    size, tie = rng.normal(size=countries), rng.normal(size=countries**2) / 2
+    eta = 2 + d.pact / 3 + d.x / 5 + size[d.origin] + size[d.destination] + tie[d.pair]
+    return d.assign(y=rng.poisson(np.exp(eta) * rng.gamma(4, 1 / 4, len(d))))
+
+
 PANEL_ON_DISK = " ~ " + " + ".join(f"x{j}" for j in range(10)) + " | user + month"
 
 

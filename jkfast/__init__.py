@@ -28,6 +28,7 @@ from jkfast._models.custom.model import MLE, MEstimator
 from jkfast._models.custom.nls import NLS
 from jkfast._models.protocol import Model
 from jkfast._models.regression.glm import GLM
+from jkfast._models.regression.instruments.iv import IV
 from jkfast._models.regression.losses import Bisquare, Huber, Power
 from jkfast._models.regression.ols import OLS
 from jkfast._models.regression.robust import RLM, Location
@@ -43,6 +44,7 @@ from jkfast._version import __version__
 
 __all__ = [
     "GLM",
+    "IV",
     "MLE",
     "NLS",
     "OLS",

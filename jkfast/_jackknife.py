@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from jkfast._checks import check_choice, check_count, check_flag
-from jkfast._errors import ConvergenceError
+from jkfast._errors import ConvergenceError, RankDeficientError
 from jkfast._inference.findings import Findings
 from jkfast._inference.result import JackknifeResult
 from jkfast._inference.scale_variance import warn_if_the_scale_matters
@@ -63,7 +63,7 @@ def jackknife(
     ----------
     model : model, or a fitted result
         What is estimated, such as `OLS`, or what `fit()` returned in statsmodels, or
-        `feols` or `fepois` in pyfixest.
+        `feols`, `fepois`, `feglm` or a two-way `event_study` in pyfixest.
     method : {"auto", "full", "one-step", "linear"}, default "auto"
         "full" solves every leave-out estimate. "one-step" takes one Newton step for each, and
         "linear" does so without downdating the Hessian. "auto" is full where that has a closed
@@ -76,7 +76,8 @@ def jackknife(
         Whether the covariance is taken about the replicates' mean or about the estimate.
     clusters : array_like, shape (n,), optional
         A label for each row, of any hashable type and in any order. Clusters leave whole. For a
-        model from a formula, this, `strata` and `fpc` may name a column. Two columns give the
+        model from a formula, this, `strata` and `fpc` may name a column, or with "a^b" the
+        combinations of several. Two columns give the
         two-way jackknife: a frame, an (n, 2) array, or a list of columns or of their names.
     strata : array_like, shape (n,), optional
         A stratum's label for each row. When a unit leaves, the rest of its stratum is weighted up.
@@ -149,7 +150,12 @@ def jackknife(
 
     def fitted(own: Model, theirs: FloatArray | None) -> tuple[Plan, Fit, FloatArray | None]:
         own, plan = _plan(own, labels, planned, run)
-        return plan, _fit(own, plan, method, at, theirs), theirs
+        try:
+            return plan, _fit(own, plan, method, at, theirs), theirs
+        except RankDeficientError as error:
+            if (revised := own._revised(error)) is None:
+                raise
+        return fitted(revised, theirs)
 
     def found() -> JackknifeResult:
         try:

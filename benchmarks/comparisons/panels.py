@@ -7,8 +7,8 @@ import pyfixest
 
 import jkfast as jk
 
-from problems import panel_data
-from timing import agree, heading, paired, peak_memory, report, report_cost, report_memory
+from problems import GRAVITY, gravity_data, panel_data
+from timing import agree, cost, heading, paired, peak_memory, report, report_cost, report_memory
 
 CASES = {
     "state": "absorbed, clusters by state",
@@ -79,11 +79,62 @@ def two_way(d, right):
     report_cost("two-way clusters", times[0], "its three parts", times[1], 1.2)
 
 
+def gravity():
+    d = gravity_data()
+
+    def run(method):
+        model = jk.GLM.from_formula(GRAVITY, d, "poisson")
+        return jk.jackknife(model, clusters="pair", method=method)
+
+    def theirs():
+        return pyfixest.fepois(GRAVITY, d, vcov={"CRV1": "pair"})
+
+    agree(run("auto").estimate, theirs().coef(), 1e-5)
+    cost("gravity, one step", lambda: run("one-step"), "pyfixest's fit", theirs, 2)
+    cost("gravity, the default", lambda: run("auto"), "pyfixest's fit", theirs, 5)
+    cost("gravity, the default with its bias", lambda: run("auto").bias, "pyfixest's fit", theirs)
+
+
+def instruments_and_trends(d, right):
+    """Nine exogenous columns, one endogenous, and two instruments."""
+    X, (z1, z2) = d.filter(like="x"), np.random.default_rng(1).standard_normal((2, len(d)))
+    d = d.assign(z1=z1, z2=z2, price=X.iloc[:, -1] + z1 + z2 / 2)
+    formula = f"y ~ {' + '.join(X.columns[:-1])} | firm + year | price ~ z1 + z2"
+
+    def panel():
+        return jk.jackknife(jk.IV.from_formula(formula, d), clusters="state")
+
+    def theirs():
+        return pyfixest.feols(formula, d, vcov={"CRV1": "state"})
+
+    agree(panel().estimate, theirs().coef(), 1e-6)
+    times = paired(panel, theirs, 7)
+    report("absorbed IV, by state", times[0], "pyfixest's fit", times[1], 5)
+    cost(
+        "firm trends, by state",
+        lambda: ours(d, right.replace("firm", "firm[year]"), "state"),
+        "the call without them",
+        lambda: ours(d, right, "state"),
+        2,
+    )
+    wide, y = np.c_[X.iloc[:, :-1], z1, z2, d.price], d.y.to_numpy()
+    parts = [wide[:, cut].copy() for cut in (slice(9), slice(11, 12), slice(9, 11))]
+    cost(
+        "IV by row, 1,000,000 × 12",
+        lambda: jk.jackknife(jk.IV(parts[0], y, *parts[1:], intercept=True)).standard_error,
+        "least squares on those columns",
+        lambda: jk.jackknife(jk.OLS(wide, y, intercept=True)).standard_error,
+        2.5,
+    )
+
+
 def run():
     heading("Panels: 1,000,000 × 10, with 50,000 firms and 20 years")
     d, right = panel_data(50_000)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         against_the_fit(d, right)
         against_crv3()
+        instruments_and_trends(d, right)
+        gravity()
     growth(d, right)
     two_way(d, right)

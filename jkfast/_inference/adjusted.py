@@ -114,7 +114,8 @@ class Adjusted(Findings):
         return adjust(super().transformed(f, value, names))
 
     def report(self, as_part: bool = False) -> Report:
-        return replace(super().report(as_part=True), df=self.degrees)
+        plain = super().report(as_part=True)
+        return replace(plain, df=self.degrees, remarks=plain.remarks + self.first_stage_notes)
 
 
 class Hansen(Adjusted):

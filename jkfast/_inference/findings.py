@@ -16,12 +16,13 @@ from jkfast._inference.degrees import Degrees, Resting
 from jkfast._inference.few_units import own_degrees, rests_on_few
 from jkfast._inference.intervals import Alternative, Interval
 from jkfast._inference.shape import Shape
+from jkfast._inference.strength import first_stage_notes
 from jkfast._inference.wald import WaldTest
 from jkfast._methods import failures
 from jkfast._methods.bias import estimate_bias
 from jkfast._methods.refinement import far_from_full
 from jkfast._methods.replicates import Replicates
-from jkfast._models.protocol import needed
+from jkfast._models.protocol import Fit, needed
 from jkfast._report.table import Report
 from jkfast._rows.columns import MOST_COLUMNS
 from jkfast._solvers.matrices import sum_runs
@@ -170,6 +171,24 @@ class Findings:
             unknown=unknown if unknown.any() else None,
         )
 
+    def of_fit(self, fit: Fit) -> "Findings":
+        """The same jackknife of another fit to these rows."""
+        own = self.replicates
+        replicates, summary = Replicates.compute(own.method, fit, own.units, own.run, own.drop)
+        return Findings(
+            replicates=replicates,
+            summary=summary,
+            estimate=fit.estimate,
+            names=fit.names,
+            center=self.center,
+            on_failure=self.on_failure,
+        )
+
+    @cached_property
+    def first_stage_notes(self) -> tuple[str, ...]:
+        stages = self.replicates.fit.first_stages
+        return first_stage_notes(self, stages) if stages else ()
+
     def each_replicate(self) -> FloatArray:
         self.one_way("replicates()")
         return self.replicates.each(self.estimate, self.like(len(self.names)))
@@ -254,7 +273,9 @@ class Findings:
             n_omitted=fit.rows.omitted(fit.n_obs),
             n_units=self.n_units,
             samples=units.described(self.n_units),
-            remarks=fit.notes + (units.strata.notes(units.noun) if units.strata else ()),
+            remarks=fit.notes
+            + (() if as_part else self.first_stage_notes)
+            + (units.strata.notes(units.noun) if units.strata else ()),
             most_rows=500 if fit.leverage and not replicates.transformations else 60,
             n_failed=len(self.summary.failed),
             n_refitted=len(replicates.refitted),

@@ -10,6 +10,7 @@ import numpy as np
 from jkfast._inference import intervals, wald
 from jkfast._inference.findings import Findings
 from jkfast._inference.wald import WaldTest
+from jkfast._models.protocol import Fit
 from jkfast._report.table import Report
 from jkfast._rows.labels.encoding import as_array
 from jkfast._types import AnyArray, BoolArray, Data, FloatArray
@@ -75,6 +76,9 @@ class TwoWay(Findings):
     ) -> "TwoWay":
         return self.of([way.transformed(f, value, names) for way in self.ways])
 
+    def of_fit(self, fit: Fit) -> "TwoWay":
+        return self.of([way.of_fit(fit) for way in self.ways])
+
     def failed_labels(self) -> AnyArray:
         labels = [label for way in self.ways for label in way.failed_labels().tolist()]
         return as_array(labels)
@@ -97,6 +101,7 @@ class TwoWay(Findings):
             f"{cells.n_units:,} cells left out in turn",
             n_failed=sum(report.n_failed for report in reports),
             n_refitted=sum(report.n_refitted for report in reports),
+            remarks=first.remarks + self.first_stage_notes,
             far_from_full=tuple(far),
             df=self.df,
             standard_error=self.standard_error,

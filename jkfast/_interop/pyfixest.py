@@ -11,15 +11,26 @@ import numpy as np
 from jkfast._models.protocol import Model
 from jkfast._models.regression.absorbed.factors import Combined
 from jkfast._models.regression.glm import GLM
+from jkfast._models.regression.instruments.iv import IV
 from jkfast._models.regression.ols import OLS
 from jkfast._rows.field import named_field
 from jkfast._rows.origin import Origin
 from jkfast._rows.table import Table
 from jkfast._types import FloatArray
 
+# Each class of result, with the methods that may have made it.
+KINDS = {
+    "Feols": ("feols", "twfe"),
+    "Feiv": ("feols",),
+    "Fepois": ("fepois",),
+    "Felogit": ("feglm-logit",),
+    "Feprobit": ("feglm-probit",),
+    "Fegaussian": ("feglm-gaussian",),
+}
+
 
 class FittedFixest(Protocol):
-    """What `feols` and `fepois` return in pyfixest."""
+    """What `feols`, `fepois` and `feglm` return in pyfixest."""
 
     def coef(self) -> Any: ...
     def fixef(self, *arguments: Any, **keywords: Any) -> Any: ...
@@ -32,17 +43,17 @@ def is_pyfixest(value: object) -> bool:
 def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
     """The model, and its estimate."""
     kind = type(fit).__name__
-    if (method := getattr(fit, "_method", "")) in ("twfe", "did2s", "saturated"):
+    if (method := getattr(fit, "_method", "")) in ("did2s", "saturated"):
         raise TypeError(
             f"model is pyfixest's {method!r} event study, which jkfast does not take. Refit it on "
             "each sample of your frame d, with jk.Statistic(lambda d: fit(d).coef(), d), and pass "
             "clusters=."
         )
-    if kind not in ("Feols", "Fepois") or method not in ("feols", "fepois"):
+    if method not in KINDS.get(kind, ()):
         raise TypeError(
-            f"model is a pyfixest {kind}, but jkfast takes one result of feols or fepois, without "
-            "instruments. From several, pick one with fetch_model. Otherwise refit on each sample "
-            "of your frame d, with jk.Statistic(lambda d: fit(d).coef(), d)."
+            f"model is a pyfixest {kind}, but jkfast takes one result of feols, fepois or feglm. "
+            "From several, pick one with fetch_model. Otherwise refit on each sample of your frame "
+            "d, with jk.Statistic(lambda d: fit(d).coef(), d)."
         )
     if not (hasattr(fit, "_data") and hasattr(fit, "_X")):
         raise ValueError(
@@ -60,13 +71,28 @@ def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
         options[name] = frame[fit._weights_name].to_numpy()
     names = list(map(str, fit._coefnames))
     model: Model
+    estimate = np.ravel(fit._beta_hat)
     if kind == "Feols":
         X = named_field("X", fit._Xd[fit._coefnames].to_numpy(), names)
         model = OLS(X, fit._Yd.to_numpy(), **options)
+    elif kind == "Feiv":
+        endogenous = [name for name in names if name in fit._endogvard.columns]
+        exogenous = [name for name in names if name not in endogenous]
+        instruments = [str(name) for name in fit._coefnames_z if name not in exogenous]
+        columns = fit._Xd[exogenous], fit._Yd, fit._Xd[endogenous], fit._Zd[instruments]
+        model = IV(*(part.reset_index(drop=True) for part in columns), **options)
+        estimate = estimate[[names.index(name) for name in exogenous + endogenous]]
     else:
         X = named_field("X", fit._X / np.sqrt(fit._weights), names)
         y = fit._Y_untransformed.loc[frame.index].to_numpy()
-        model = GLM(X, y, "poisson", offset=fit._offset, **options)
+        if kind == "Fepois":
+            model = GLM(X, y, "poisson", offset=fit._offset, **options)
+        elif kind == "Fegaussian":
+            model = OLS(X, y, **options)
+        else:
+            model = GLM(
+                X, y, "binomial", link="logit" if kind == "Felogit" else "probit", **options
+            )
 
     # pyfixest numbers its rows afresh, and drops the incomplete, lone and separated ones.
     size = len(frame) + len(fit._na_index) + fit.n_separation_na
@@ -78,7 +104,7 @@ def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
         nullable = {key: "UInt64" if dtype.kind == "u" else "Int64" for key, dtype in whole}
         frame = frame.astype(nullable).reindex(range(size))
     rows = model._rows.taken_from(Origin(size, kept, frame, renumbered=True))
-    return model._over(rows), np.ravel(fit._beta_hat)
+    return model._over(rows), estimate
 
 
 def _factor_names(fit: Any) -> list[str]:

@@ -26,7 +26,9 @@ def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray,
         return summary.drift, summary
     fit = replicates.equations
     replicates.check_unchanged()
-    if isinstance(curvature := fit.curvature, No) and not fit.exact:
+    curvature = fit.curvature
+    bend = fit.summed_bend(replicates.units)
+    if isinstance(curvature, No) and not (bend or fit.exact):
         can_refit = not isinstance(fit.refit, No)
         if not can_refit or replicates.units.size > refit_budget(fit, replicates.units):
             remedy = "Pass method='full'." if can_refit else "Use MEstimator or MLE."
@@ -41,21 +43,29 @@ def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray,
     if fit.exact:
         return summary.drift, summary
     transformations = replicates.transformations
+    if isinstance(bend, No):
+        bent = curvature(_spread_of_steps(replicates, summary), replicates.run)
+    else:
+        solved = replicates.repairs.numbers if replicates.repairs else replicates.refitted
+        bent = summary.factors[0] * bend(solved, replicates.run)
+    missed = fit.basis @ bent / -2
+    for transformation in transformations:
+        missed = transformation.derivative(missed)
+    return summary.drift + missed, summary
+
+
+def _spread_of_steps(replicates: Replicates, summary: Summary) -> FloatArray:
+    """The covariance of the moves that are Newton steps, in working coordinates."""
     plain = replace(replicates, transformations=())
     if plain.repairs and len(plain.refitted):
         # A refitted unit misses no term, so it must not add to the correction.
         stepped = np.isin(plain.repairs.numbers, plain.refitted, invert=True)[:, None]
         plain.repairs = replace(plain.repairs, values=plain.repairs.values * stepped)
-    inverse = np.asarray(np.linalg.inv(fit.basis), dtype=np.float64)
+    inverse = np.asarray(np.linalg.inv(plain.equations.basis), dtype=np.float64)
     if plain.units.uneven or summary.alone is not None:
-        covariance = _weighed_as_in_the_bias(plain, summary, inverse)
-    else:
-        own = plain.summary() if transformations or len(plain.refitted) else summary
-        covariance = plain.covariance_of(inverse, own.about("estimate"), "estimate")
-    missed = fit.basis @ curvature(covariance, replicates.run) / -2
-    for transformation in transformations:
-        missed = transformation.derivative(missed)
-    return summary.drift + missed, summary
+        return _weighed_as_in_the_bias(plain, summary, inverse)
+    own = plain.summary() if replicates.transformations or len(plain.refitted) else summary
+    return plain.covariance_of(inverse, own.about("estimate"), "estimate")
 
 
 def _weighed_as_in_the_bias(plain: Replicates, summary: Summary, turn: FloatArray) -> FloatArray:

@@ -20,11 +20,12 @@ is. A fit that lacks one hands over a `No` with the reason, which the user then 
 |---|---|
 | `shortcut` | the full jackknife, faster than by refits |
 | `equations`, `scores` | the one-step method, and the linear method |
-| `curvature` | the bias under those two |
+| `curvature`, or else `summed_bend` | the bias under those two |
 | `leverage` | `leverage()` |
 | `information`, `domains` | `adjusted()`, for a regression and for a table |
 | `tilted`, `smoothed` | second-order intervals |
 | `additions` | Beran's pairs, in `edgeworth` |
+| `first_stages` | the table's F for each endogenous column |
 | `held_scale` | a warning where a robust fit's scale matters |
 """
 
@@ -48,6 +49,7 @@ import numpy as np
 
 from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.leave_out import LeaveOut
+from jkfast._errors import RankDeficientError
 from jkfast._models.domains import Domains
 from jkfast._models.held_scale import HeldScale
 from jkfast._models.information import Information
@@ -139,6 +141,10 @@ class Model(ABC):
         table, labels, _ = labels.stored_with(self._rows, {}, run)
         return self._over(table), labels
 
+    def _revised(self, error: RankDeficientError) -> Self | None:
+        """A model to fit in place of this one, whose fit has failed so."""
+        return None
+
     def _over(self, rows: Rows) -> Self:
         """The same model on another view of its rows."""
         if rows is self._rows:
@@ -153,12 +159,21 @@ class Model(ABC):
 
 # From a covariance C to Σ ∂²ψ[C], both in working coordinates.
 Curvature: TypeAlias = Callable[[FloatArray, Runner], FloatArray]
+# From the numbers of the units to pass over to Σ ∂²ψ[δ, δ] of all the others, likewise.
+SummedBend: TypeAlias = Callable[[IntArray, Runner], FloatArray]
 # From a chunk to each of its rows' trace(Λ⁻¹Ψ).
 Leverage: TypeAlias = Callable[[Chunk], FloatArray]
 # From tilts of the weights to the skewness of each, and the estimate's second derivative along it.
 Tilted: TypeAlias = Callable[[Tilts], tuple[FloatArray, FloatArray]]
 # From some sets of rows to the deviations when each set is added to the sample once more.
 Added: TypeAlias = Callable[[IntArray], list[Refit] | FloatArray]
+
+
+class FirstStages(NamedTuple):
+    """A fit whose parameters are, for each endogenous column in turn, those of the instruments."""
+
+    fit: "Fit"
+    endogenous: tuple[str, ...]
 
 
 class Additions(NamedTuple):
@@ -212,6 +227,14 @@ class Fit(ABC):
     @property
     def curvature(self) -> Curvature | No:
         return self._no("second derivatives")
+
+    def summed_bend(self, units: Units) -> SummedBend | No:
+        """For a fit whose moves have parts beyond its parameters, and units that weigh alike."""
+        return self._no("second derivatives")
+
+    @property
+    def first_stages(self) -> FirstStages | No:
+        return self._no("instruments")
 
     @property
     def leverage(self) -> Leverage | No:

@@ -1,7 +1,7 @@
 """Some rows of a table: what the task of a pass receives."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -157,6 +157,7 @@ class Chunk:
 
     def _describe(self, i: int, name: str, j: int, value: float) -> str:
         field = self.table.fields[name]
+        field = replace(field, argument=field.owners[j]) if field.owners else field
         place = self.table.describe_row(int(self.positions()[i]))
         if field.width > 1 or field.names:
             place += f", column {field.column(j)}"

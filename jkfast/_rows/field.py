@@ -5,6 +5,7 @@ import numbers
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ class Field:
     original: Any = None  # where a user's function reads the rows; infinities are then its affair
     gaps: Gaps | None = None
     derived: tuple[bool, ...] = ()  # for each column, whether a formula made it from float32
+    owners: tuple[str, ...] = ()  # for each column its argument, if several were joined
 
     def __post_init__(self) -> None:
         self.width = sum([array.shape[1] for array in self.arrays])
@@ -53,6 +55,17 @@ class Field:
     @property
     def keeps_gaps(self) -> bool:
         return self.gaps is not None and self.gaps.is_chosen
+
+    def only(self, kept: Sequence[bool]) -> "Field":
+        """Some of its named columns, without a copy."""
+        columns = [array[:, j : j + 1] for array in self.arrays for j in range(array.shape[1])]
+        return replace(
+            self,
+            arrays=tuple(compress(columns, kept)),
+            names=tuple(compress(self.names or (), kept)),
+            derived=tuple(compress(self.derived, kept)),
+            owners=tuple(compress(self.owners, kept)),
+        )
 
     def column(self, j: int) -> str:
         return repr(self.names[j]) if self.names else str(j)

@@ -3,13 +3,16 @@
 import difflib
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from jkfast._errors import listing
 from jkfast._rows.field import is_frame, library, pandas_index, snapshot, with_mask
+from jkfast._rows.formula.advice import Term
+from jkfast._rows.labels.encoding import Labels
+from jkfast._rows.labels.several import combination, combined
 from jkfast._types import Data, IntArray
 
 
@@ -29,6 +32,7 @@ class Origin:
     moved: bool = False
     renumbered: bool = False
     then: Data = field(init=False)
+    terms: list[Term] = field(default_factory=list)  # of the formula, if it was one of ours
 
     def __post_init__(self) -> None:
         self.then = None if self.frame is None else snapshot(self.frame)
@@ -45,6 +49,8 @@ class Origin:
         if not isinstance(value, str) or self.frame is None:
             return value
         now, then = by_name(self.frame), by_name(self.then)
+        if len(parts := combined(value, [*now, *then])) > 1:
+            return combination(argument, [self.column(argument, part) for part in parts])
         if value not in now and value not in then:
             if value not in (levels := index_levels(self.then)):
                 raise no_such_column(argument, value, [*now, *levels])
@@ -86,6 +92,9 @@ class Origin:
         """The model's rows of a column that is as long as the frame."""
         if len(column) != self.size or len(self.kept) == self.size:
             return column
+        if isinstance(column, Labels):
+            missing = None if column.missing is None else column.missing[self.kept]
+            return replace(column, keys=column.keys[self.kept], missing=missing)
         if library(column) not in ("pandas", "polars"):
             column = with_mask(column)
         return (column.iloc if hasattr(column, "iloc") else column)[self.kept]

@@ -1,12 +1,14 @@
 """Arrays that share their rows, which a chunk is a view of."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jkfast._errors import show
 from jkfast._rows.field import PACKED, Field
-from jkfast._rows.origin import Origin
 from jkfast._types import IntArray
+
+if TYPE_CHECKING:
+    from jkfast._rows.origin import Origin
 
 # The name of an index that holds the rows' positions in a source, and no labels of the user's.
 PLACES = "jkfast's places"
@@ -24,7 +26,7 @@ def row_number(index: Any, position: int) -> int:
 class Store:
     """Fields of one length. `offset` is the first row's position in a larger source."""
 
-    origin: Origin | None = None
+    origin: "Origin | None" = None
     places: IntArray | None = None  # the rows' positions, if they were gathered from a source
     source_rows: IntArray | None = None  # where the user has each row, if they have been sorted
 

@@ -62,9 +62,14 @@ class Table(Store, Rows):
         return table
 
     def with_field(self, name: str, field: Field) -> "Table":
-        table = Table({**self.fields, name: field}, self.omit)
-        table.in_scratch = self.in_scratch
-        table.source_rows = self.source_rows
+        return self.with_fields({**self.fields, name: field})
+
+    def with_fields(self, fields: Mapping[str, Field]) -> "Table":
+        """Other columns of the same rows."""
+        table = Table(fields, self.omit)
+        for name in ("origin", "index", "indexed", "in_scratch", "source_rows"):
+            if getattr(self, name) is not None:
+                setattr(table, name, getattr(self, name))
         return table
 
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:

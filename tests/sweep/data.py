@@ -49,6 +49,12 @@ def draw(rng):
     if rng.random() < 0.3:
         for name in ("y", "event", "count"):
             d[name][rng.random(n) < 0.1] = np.nan
+    # These have a generator of their own, so that the seeds of rare cases keep their data.
+    own = np.random.default_rng([n, int(abs(signal).sum() * 1e6)])
+    d["t"] = pick(own, own.integers(0, 4, n), own.normal(size=n))
+    d["v"] = own.standard_t(5, n)
+    d["d"] = d["z"] + d["v"] / 2 + signal + own.normal(size=n)
+    d["e"] = d["v"] - d["z"] + own.normal(size=n)
     if rng.random() < 0.3:
         order = np.argsort(d[pick(rng, "x", "cluster", "by")], kind="stable")
         d = {name: column[order] for name, column in d.items()}

@@ -358,10 +358,58 @@ def given(rng, o):
     )
 
 
+def panel(rng, o):
+    """Slopes by level, instruments, or both."""
+    y, w = np.nan_to_num(o["y"]), complete(o, "y")
+    stages = pick(rng, (), ("d", "z"), ("d", "z", "v"), ("d", "e", "z", "v"), ("z", "z", "v"))
+    terms = pick(rng, ["a[t]"], ["a[t]", "b"], ["a", "b[t]"], ["a[t]", "b[t]"], ["a[t, v]"])
+    if stages:
+        terms = pick(rng, [], [], ["a"], ["a", "b"], ["a[t]", "b"], ["a", "b[t]"])
+    count = 1 + (len(stages) == 4)
+    endogenous, instruments = list(stages[:count]), list(stages[count:])
+    exogenous = ["x"] if stages else ["x", "z"]
+    effects = [] if terms else [np.ones((len(y), 1))]
+    for term in terms:
+        dummies = separation.dummies(o[term[0]])
+        effects += [dummies] + [dummies * o[v][:, None] for v in "tv" if v in term[1:]]
+    X, Z = (np.column_stack([o[n] for n in exogenous + own]) for own in (endogenous, instruments))
+    X, Z = (np.column_stack([own, *effects] if terms else [*effects, own]) for own in (X, Z))
+    p = len(exogenous) + len(endogenous) + (not terms)
+
+    def fit(weights):
+        fitted = X
+        if stages:
+            basis = separation.span(Z * np.sqrt(weights)[:, None])[0]
+            fitted = Z @ basis @ (basis.T @ (Z.T * weights) @ X)
+            fitted = np.where(abs(fitted) < 1e-11, 0, fitted)
+        scaled = fitted * np.sqrt(weights)[:, None]
+        values = np.linalg.svd(scaled / np.maximum(np.linalg.norm(scaled, axis=0), 1e-300))[1]
+        if ((values > 1e-13) & (values < 1e-4)).any():
+            raise Undecided
+        return separation.least_squares(fitted, y - y.mean() * bool(terms), weights)[:p]
+
+    parts = ["y ~ " + " + ".join(exogenous), " + ".join(terms)]
+    parts += [f"{' + '.join(endogenous)} ~ {' + '.join(instruments)}"] if stages else []
+    formula = " | ".join(filter(None, parts))
+
+    def build(c):
+        if c.kind in FORMULAS:
+            kind = jk.IV if stages else jk.OLS
+            return kind.from_formula(formula, c.formula_frame(), **c.weights())
+        options = {"absorb": c.frame(*terms)} if terms else {}
+        columns = c.frame("x"), c.column("y"), c.frame(*endogenous), c.frame(*instruments)
+        return jk.IV(*columns, intercept=True, nan_policy="omit", **options, **c.weights())
+
+    containers = FORMULAS + (() if "[" in formula else (*IN_MEMORY, "dask"))
+    factors = tuple(o[term[0]] for term in terms)
+    return Twin(formula, containers, build, fit, w, ("auto", "full"), absorbed=factors)
+
+
 DRAWS = {
-    regression: 0.36,
-    given: 0.12,
-    table: 0.24,
+    regression: 0.28,
+    panel: 0.16,
+    given: 0.1,
+    table: 0.18,
     bounded_link: 0.05,
     moment: 0.05,
     statistic: 0.07,

@@ -27,7 +27,7 @@ TRANSFORMS = {
 NO_ESTIMATE = (
     "collinear|absorbed by|diverges|separation|Too few rows|do not determine|constant responses|"
     "is undefined|has no values|NaN or an infinity|cannot reproduce|No row of the frame|"
-    "may reach|Every response|Nothing determines"
+    "may reach|Every response|Nothing determines|do not identify"
 )
 FAILED_SAMPLE = r"The sample (without|of)"
 
@@ -149,6 +149,8 @@ class Case:
 
     def compare(self, result, expected, messages):
         errors, tolerance = result.standard_error, self.twin.tolerance
+        if expected is None and "Absorbed by the effects, and left out" in str(result):
+            return "a column that has no estimate was left out"
         if expected is None or expected.errors is None:
             if expected is None or (errors > 0).any() or not messages:
                 raise WrongError(f"there is no answer, but it gave {result.estimate} ± {errors}")
@@ -215,6 +217,7 @@ def judge(seed):
         "_rows.stored.scratch.LEAST": 256,
         "_rows.stored.scratch.BUDGET": 0,
         "_units.scattered.MOST_SHARED": 0,
+        "_models.regression.absorbed.projection.QUICK": 0,
         "_methods.choice.CHEAP": 0,
         "_methods.refinement.CHEAP": 0,
     }

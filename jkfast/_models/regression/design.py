@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from typing import Self, TypeVar
 
 import numpy as np
 
 from jkfast._checks import check_flag
+from jkfast._errors import named
 from jkfast._kernels.panel import Panel
 from jkfast._kernels.regression import by_row, conditioning
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import MOST_COLUMNS
+from jkfast._rows.formula import advice
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._types import EPSILON, BoolArray, FloatArray, IntArray
@@ -142,6 +145,13 @@ class Design:
         raw[self.anchor, abs(raw[self.anchor]) <= 1e-9 * terms] = 0
         lost: BoolArray = (raw != 0).any(axis=1)
         return lost
+
+
+def how_to_drop(design: Design, unwanted: BoolArray) -> str:
+    """For a model from a formula, in words that a formula has."""
+    origin = design.rows.origin
+    said = origin and advice.how_to_drop(origin.terms, set(compress(design.names, unwanted)))
+    return said or f"Drop {named(design.names, unwanted)}"
 
 
 def denoised(directions: FloatArray, whitener: FloatArray, norms: FloatArray) -> FloatArray:

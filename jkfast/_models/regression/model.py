@@ -3,25 +3,29 @@
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from jkfast._checks import check_flag, require
+from jkfast._errors import RankDeficientError
 from jkfast._kernels.absorbed.effects import lone_rows
 from jkfast._models.equations import EquationModel, point
 from jkfast._models.protocol import Request
 from jkfast._models.regression.absorbed.absorbed_fit import AbsorbedFit
 from jkfast._models.regression.absorbed.effects import MOST_MINOR, Effects
 from jkfast._models.regression.absorbed.factors import FIELD, Absorbed, Combined, with_factors
+from jkfast._models.regression.absorbed.within import AbsorbedColumnsError
 from jkfast._models.regression.design import Design, column_names
 from jkfast._models.regression.loss_forms import SQUARED, Loss
 from jkfast._models.regression.regression_fit import RegressionFit
 from jkfast._models.regression.solving.least_squares import fit_least_squares
 from jkfast._rows.columns import Column
 from jkfast._rows.field import Bounds, library
-from jkfast._rows.formula.effects import split_effects
+from jkfast._rows.formula.effects import split
 from jkfast._rows.formula.evaluate import Columns, evaluate
 from jkfast._rows.labels.several import several_columns
 from jkfast._rows.origin import Origin
@@ -46,6 +50,7 @@ class Regression(EquationModel):
     _names: tuple[str, ...]
     _factors: Absorbed | None = None
     _absorbs: ClassVar[bool] = True
+    _has_stages: ClassVar[bool] = False
     # What is read only with the jackknife's labels: a formula, with the constructor's options; or
     # the factors of rows that come in pieces.
     _unread: "tuple[Deferred, Mapping[str, Any]] | None" = None
@@ -67,7 +72,14 @@ class Regression(EquationModel):
             raise TypeError(
                 f"formula must be a string such as 'y ~ x', not {type(formula).__name__}."
             )
-        if not cls._absorbs and split_effects(formula)[1]:
+        parts = split(formula)
+        if parts.stages and not cls._has_stages:
+            raise ValueError(f"formula {formula!r} has instruments. Use IV.from_formula.")
+        if cls._has_stages and not parts.stages:
+            raise ValueError(
+                f"formula {formula!r} has no instruments. Write 'y ~ x | d ~ z', or use OLS."
+            )
+        if parts.effects and not cls._absorbs:
             raise ValueError(
                 f"formula {formula!r} has a |, but {cls.__name__} absorbs no effects. Add C(g)."
             )
@@ -77,16 +89,16 @@ class Regression(EquationModel):
 
         # Until the rows are read there are none, but the options are checked now.
         build: Any = cls
-        model: Self = build(np.empty((0, 1)), np.empty(0), **options)
+        model: Self = build(*np.empty((4 if parts.stages else 2, 0)), **options)
         model._unread = Deferred(formula, source, extras, nan_policy, context), options
         return model
 
     @classmethod
     def _of_columns(cls, columns: Columns, options: Mapping[str, Any]) -> Self:
-        X, y, extras, origin, effects = columns
+        X, y, extras, origin, effects, slopes, stages = columns
         build: Any = cls
-        absorbed = {"absorb": Combined(effects)} if effects else {}
-        model: Self = build(X, y, **absorbed, **extras, **options)
+        absorbed = {"absorb": Combined(effects, slopes)} if effects else {}
+        model: Self = build(X, y, *stages, **absorbed, **extras, **options)
         return model._from(origin)
 
     def _from(self, origin: Origin) -> Self:
@@ -96,17 +108,37 @@ class Regression(EquationModel):
         return self._over(self._rows.taken_from(origin, index))
 
     def _hold(self, rows: Rows, intercept: bool, absorb: Data | None = None) -> None:
-        if isinstance(rows, Stream) and self._absorbs and ABSORB in rows.keys:
-            self._to_absorb = {ABSORB: ABSORB}
-        elif absorb is not None and isinstance(rows, Table):
-            rows, self._factors = self._with_factors(rows, absorb)
+        if not isinstance(rows, Table):
+            self._defer(rows, intercept, absorb)
         elif absorb is not None:
-            self._to_absorb = several_columns(ABSORB, absorb, [rows.size])
+            rows, self._factors = self._with_factors(rows, absorb)
         # A constant is absorbed with the effects.
         intercept = check_flag("intercept", intercept) and not self._has_effects
         self._rows = rows
         self._names = column_names(rows, intercept)
         self._intercept = intercept
+
+    def _defer(self, rows: Rows, intercept: bool, absorb: Data | None) -> None:
+        """Hold rows that come in pieces. Any factors are read with the jackknife's labels."""
+        self._rows = rows
+        self._intercept = check_flag("intercept", intercept)
+        if isinstance(rows, Stream) and self._absorbs and ABSORB in rows.keys:
+            self._to_absorb = {ABSORB: ABSORB}
+        elif absorb is not None:
+            self._to_absorb = several_columns(ABSORB, absorb, [rows.size])
+
+    def _revised(self, error: RankDeficientError) -> Self | None:
+        origin = self._rows.origin
+        if not (isinstance(error, AbsorbedColumnsError) and origin and origin.terms):
+            return None
+        assert isinstance(self._rows, Table)
+        assert self._factors is not None
+        X = self._rows.fields["X"].only((~error.columns).tolist())
+        model = self._over(self._rows.with_field("X", X))
+        model._names = column_names(model._rows, False)
+        gone = self._factors.left_out + tuple(compress(self._names, error.columns))
+        model._factors = replace(self._factors, left_out=gone)
+        return model
 
     def _with_factors(self, rows: Table, absorb: Data) -> tuple[Rows, Absorbed]:
         return with_factors(rows, absorb)
@@ -136,13 +168,17 @@ class Regression(EquationModel):
         return lone_rows(self._rows.fields[FIELD].arrays[0], counts, sum(self._factors.sizes))
 
     def _absorbed(self, title: str, loss: Loss, request: Request) -> AbsorbedFit:
-        assert self._factors is not None
         if request.at is not None:
             raise ValueError("at= would need the absorbed effects too. Leave it out.")
+        layout = self._layout(request)
+        return AbsorbedFit.of(title, layout, self._rows, self._names, loss, request.run)
+
+    def _layout(self, request: Request) -> Effects:
+        assert self._factors is not None
         layout = Effects(self._factors, all_rows(self._rows))
         for units in request.units() if self._factors.minor > MOST_MINOR else ():
             layout.check_size(units)
-        return AbsorbedFit.of(title, layout, self._rows, self._names, loss, request.run)
+        return layout
 
     def _design(self, request: Request, shift_y: bool = True) -> tuple[Design, FloatArray | None]:
         """The design, and `at` as its shifted coefficients."""

@@ -8,6 +8,7 @@ import copy
 import gc
 import importlib
 from collections.abc import Mapping
+from itertools import chain
 from types import ModuleType
 from typing import Any
 
@@ -18,6 +19,7 @@ from jkfast._rows.field import library, pandas_index
 from jkfast._rows.formula.evaluate import Columns, evaluate, parse
 from jkfast._rows.formula.factors import SHIELD
 from jkfast._rows.formula.reading import reading_of
+from jkfast._rows.labels.several import combined
 from jkfast._rows.origin import no_such_column
 from jkfast._rows.runner import Runner
 from jkfast._rows.stored.as_pandas import stored_frame
@@ -43,15 +45,14 @@ class Deferred:
         self.nan_policy = nan_policy
         self.extras = {name: value for name, value in extras.items() if value is not None}
         self._check_names(self.extras)
-        parsed, self.effects = parse(formula, source.names, self.extras)
-        factors = [f for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors]
-        texts: dict[str, list[str]] = {"literal": [], "lookup": [], "python": []}
-        for factor in factors:
+        parsed = parse(formula, source.names, self.extras)
+        self.effects = parsed.parts.effects
+        texts: dict[str, list[str]] = {"lookup": [], "python": []}
+        for factor in parsed.factors:
             texts[factor.eval_method.value].append(factor.expr.replace(SHIELD, ""))
-        for part in (part for parts in self.effects.values() for part in parts):
-            texts["lookup" if part in source.names or part.isidentifier() else "python"].append(
-                part
-            )
+        for part in parsed.parts.after_the_bar:
+            is_name = part in source.names or part.isidentifier()
+            texts["lookup" if is_name else "python"].append(part)
         for name in texts["lookup"]:
             if name not in source.names and name not in context:
                 raise no_such_column("formula", name, source.names)
@@ -81,12 +82,15 @@ class Deferred:
 
     def evaluate(self, labels: Mapping[str, Data], order: Order | None, run: Runner) -> Columns:
         """`labels` has a column's name for each of the jackknife's arguments."""
-        self._check_names(labels)
+        parts = {argument: combined(name, self.source.names) for argument, name in labels.items()}
+        for argument, names in parts.items():
+            for name in names:
+                self._check_names({argument: name})
         reading = self.reading
-        wanted = {*reading.columns, *self.extras.values(), *labels.values()}
+        wanted = {*reading.columns, *self.extras.values(), *chain(*parts.values())}
         names = [name for name in self.source.names if name in wanted]
         if order and reading.is_orderless:
-            order = Order(labels[order.clusters], order.strata and labels[order.strata])
+            order = Order(parts[order.clusters][0], order.strata and parts[order.strata][0])
         else:
             order = None
         frame = stored_frame(self.source, names, reading.computed, order, run)

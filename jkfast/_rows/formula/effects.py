@@ -1,6 +1,10 @@
-"""The part of a formula after |, which names the factors to absorb."""
+"""The parts of a formula after a |: the factors to absorb, and the instruments."""
 
 import re
+from typing import NamedTuple
+
+_NAME = r"(?:\w+|`[^`]*`|C\(\w+\))"
+_SLOPED = re.compile(rf"({_NAME}(?:\s*\^\s*{_NAME})*)\s*\[([^\[\]]+)\]")
 
 
 def split_outside(text: str, separators: str) -> list[str]:
@@ -14,28 +18,50 @@ def split_outside(text: str, separators: str) -> list[str]:
     return [*parts, text[start:].strip()]
 
 
-def split_effects(formula: str) -> tuple[str, dict[str, list[str]]]:
-    """The formula without its effects, and for each of those the columns that it combines."""
+class Parts(NamedTuple):
+    """A formula taken apart at its bars."""
+
+    main: str
+    effects: dict[str, list[str]]  # for each factor, the columns that it combines
+    slopes: dict[str, tuple[str, str]]  # for each term such as firm[year], its factor and variable
+    stages: list[str]  # the endogenous columns and the instruments, or nothing
+
+    @property
+    def after_the_bar(self) -> list[str]:
+        """The names and expressions that the effects use."""
+        labels = [name for parts in self.effects.values() for name in parts]
+        return labels + [variable for _, variable in self.slopes.values()]
+
+
+def split(formula: str) -> Parts:
     main, *rest = split_outside(formula, "|")
     if not rest:
-        return formula, {}
-    terms = _terms(rest[0])
-    if len(rest) > 1 or "~" in rest[0] or "~" not in main:
+        return Parts(formula, {}, {}, [])
+    stages = split_outside(rest[-1], "~")
+    rest, stages = (rest[:-1], stages) if len(stages) > 1 else (rest, [])
+    is_misplaced = len(rest) > 1 or any("~" in part for part in rest) or "~" not in main
+    if is_misplaced or len(stages) > 2 or not all(stages):
         raise ValueError(
             f"formula {formula!r} must have one |, with the effects after it, as in "
-            "'y ~ x | firm + year'. For instruments, write an MEstimator that stacks both "
-            "stages' equations, as delicatessen's ee_2sls does."
+            "'y ~ x | firm + year'. With IV, instruments come last: 'y ~ x | firm | d ~ z'."
         )
-    effects = {term: [_unwrapped(part) for part in split_outside(term, "^:")] for term in terms}
-    for term, parts in effects.items():
-        if not all(parts) or any(map(_is_ambiguous, split_outside(term, "^:"))):
+    effects = {}
+    slopes = {}
+    for term in _terms(rest[0]) if rest else ():
+        if sloped := _SLOPED.fullmatch(term):
+            term = sloped[1]
+            for variable in split_outside(sloped[2], ","):
+                slopes[f"{term}[{variable}]"] = term, _unwrapped(variable)
+        parts = split_outside(term, "^:")
+        if not all(parts) or any(map(_is_ambiguous, parts)):
             raise ValueError(
                 f"formula {formula!r} cannot absorb {term!r}. After the |, name columns, joined by "
-                "+, or by ^ for their combinations. Put arithmetic inside I(). For varying slopes, "
-                "add x:C(g) before the |."
+                "+, or by ^ for their combinations. Put arithmetic inside I(). For a slope in each "
+                "level, write firm[year]."
             )
+        effects[term] = list(map(_unwrapped, parts))
     # With the intercept in place, a categorical regressor drops its first level, as it must.
-    return f"{main} + 1", effects
+    return Parts(f"{main} + 1" if effects else main, effects, slopes, stages)
 
 
 def _terms(text: str) -> list[str]:

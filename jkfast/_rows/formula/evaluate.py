@@ -4,7 +4,6 @@ formulaic reads the formula and makes the dummies and interactions. In between, 
 evaluated here on the whole frame, and only then are incomplete rows left out.
 """
 
-import math
 import os
 import re
 from collections import ChainMap
@@ -13,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkfast._rows.columns import MOST_COLUMNS, omits
-from jkfast._rows.cores import usable_memory
+from jkfast._rows.columns import omits
 from jkfast._rows.field import (
     from_series,
     is_frame,
@@ -23,7 +21,8 @@ from jkfast._rows.field import (
     side_by_side,
     vector_field,
 )
-from jkfast._rows.formula.effects import split_effects
+from jkfast._rows.formula.advice import term_of
+from jkfast._rows.formula.effects import Parts, split
 from jkfast._rows.origin import Origin, by_name, index_level, index_levels, no_such_column
 from jkfast._rows.precision import uses_every_digit
 from jkfast._rows.store import has_places, row_number
@@ -38,20 +37,38 @@ class Columns(NamedTuple):
     extras: dict[str, Any]
     origin: Origin
     effects: dict[str, list[Data]]  # for each factor to absorb, the columns that it combines
+    slopes: dict[str, tuple[str, Data]]  # for each slope by level, its factor and its variable
+    stages: list[Data]  # the endogenous columns and the instruments, or nothing
 
 
-def parse(
-    formula: str, columns: Iterable[str], extras: Mapping[str, Data]
-) -> tuple[Any, dict[str, list[str]]]:
-    """The formula before any bar, as formulaic reads it, and the effects after it."""
+class Parsed(NamedTuple):
+    """`formulas` are as formulaic reads them: the main one, and then one for each of the stages."""
+
+    formulas: list[Any]
+    parts: Parts
+
+    @property
+    def factors(self) -> list[Any]:
+        terms = (t for own in self.formulas for side in (own.lhs, own.rhs) for t in side)
+        return [f for term in terms for f in term.factors if f.eval_method.value != "literal"]
+
+
+def parse(formula: str, columns: Iterable[str], extras: Mapping[str, Data]) -> Parsed:
     from jkfast._rows.formula.factors import SHIELD
 
-    main, effects = split_effects(formula)
-    taken = [value for value in extras.values() if isinstance(value, str)]
-    taken += [name for parts in effects.values() for name in parts]
-    text = re.sub(r"`(\d+)`", rf"`{SHIELD}\1`", main)
+    parts = split(formula)
+    taken = [value for value in extras.values() if isinstance(value, str)] + parts.after_the_bar
+    taken += [name for name in columns if any(_mentions(stage, name) for stage in parts.stages)]
     free = [SHIELD * name.isdigit() + name for name in columns if name not in taken]
-    return _parse(formula, text, free), effects
+
+    def read(text: str) -> Any:
+        return _parse(formula, re.sub(r"`(\d+)`", rf"`{SHIELD}\1`", text), free)
+
+    main = read(parts.main)
+    # A stage's dummies are coded as they would be beside the main formula's intercept.
+    constant = int("1" in map(str, main.rhs))
+    response = parts.main.partition("~")[0]
+    return Parsed([main, *(read(f"{response}~ {s} + {constant}") for s in parts.stages)], parts)
 
 
 def evaluate(
@@ -65,13 +82,14 @@ def evaluate(
     import pandas
 
     from jkfast._rows.formula.factors import SHIELD
+    from jkfast._rows.formula.sides import check_size, sides
 
     omits(nan_policy)
     _check_frame(frame)
     origin = Origin(len(frame), np.arange(len(frame)), frame)
     frame = _with_index_levels(frame, formula, context)
     keys = {SHIELD * name.isdigit() + name: key for name, key in by_name(frame).items()}
-    parsed, effects = parse(formula, by_name(frame), extras)
+    parsed = parse(formula, by_name(frame), extras)
     index = frame.index if library(frame) == "pandas" else pandas.RangeIndex(len(frame))
     given = {
         name: origin.column(name, value) for name, value in extras.items() if value is not None
@@ -79,9 +97,7 @@ def evaluate(
     absent = _absent(index, given, nan_policy)
     factors = _factors(formula, parsed, frame, keys, index, context)
     labels = {
-        name: _labels(formula, name, frame, index, context)
-        for parts in effects.values()
-        for name in parts
+        name: _labels(formula, name, frame, index, context) for name in parsed.parts.after_the_bar
     }
 
     incomplete = np.zeros(len(index), dtype=bool)
@@ -101,38 +117,41 @@ def evaluate(
 
     rows = slice(None) if len(origin.kept) == len(index) else origin.kept
     selected = {name: factor.select(rows) for name, factor in factors.items()}
-    _check_size(
-        formula,
-        parsed,
-        {name: s[1] for name, s in selected.items()},
-        len(origin.kept) * (not has_places(index)),
-    )
-    values = {name: s[0] for name, s in selected.items()}
-    sides = _plain_columns(parsed, values) or _materialized(
-        formula, parsed, values, len(origin.kept)
-    )
-    left, right = (
-        {name.replace(SHIELD, ""): column for name, column in side.items()} for side in sides
-    )
-    if len(left) != 1:
-        raise _several_responses(formula, len(left))
-    # A constant that comes first is made by the panels, which is faster than reading one.
-    has_intercept = next(iter(right), "") == "Intercept" and "1" in map(str, parsed.rhs)
-    if has_intercept:
-        del right["Intercept"]
+    values = {name: own[0] for name, own in selected.items()}
+    widths = {name: own[1] for name, own in selected.items()}
+    fields = []
+    for own, argument in zip(parsed.formulas, ("X", "endogenous", "instruments"), strict=False):
+        check_size(formula, own, widths, len(origin.kept) * (not has_places(index)))
+        left, right, terms = sides(formula, own, values, len(origin.kept))
+        for text, (expressions, names) in terms.items():
+            calls = {
+                e.replace(SHIELD, ""): factors[e].as_call() for e in expressions if e in factors
+            }
+            origin.terms.append(term_of(text, names, calls))
+        # A constant that comes first is made by the panels, which is faster than reading one.
+        if has_constant := next(iter(right), "") == "Intercept" and "1" in map(str, own.rhs):
+            del right["Intercept"]
+        field = side_by_side(argument, right, index[rows])
+        made = [name for name in right if name not in keys]
+        narrow = _narrow_columns(frame, " ".join(made))
+        field.derived = tuple(n in made and any(_mentions(n, x) for x in narrow) for n in right)
+        fields.append((field, has_constant))
+    _, effects, slopes, _ = parsed.parts
     options = {name: origin.select(value) for name, value in given.items()}
-    X, made = side_by_side("X", right, index[rows]), [name for name in right if name not in keys]
-    narrow = _narrow_columns(frame, " ".join(made))
-    X.derived = tuple(name in made and any(_mentions(name, n) for n in narrow) for name in right)
     return Columns(
-        X=X,
+        X=fields[0][0],
         y=side_by_side("y", left, index[rows]),
-        extras=options | {"intercept": has_intercept and not effects},
+        extras=options | {"intercept": fields[0][1] and not effects},
         origin=origin,
         effects={
             repr(term): [labels[name].iloc[rows] for name in parts]
             for term, parts in effects.items()
         },
+        slopes={
+            repr(term): (repr(factor), from_series(name, labels[name])[rows, 0].astype(float))
+            for term, (factor, name) in slopes.items()
+        },
+        stages=[field for field, _ in fields[1:]],
     )
 
 
@@ -165,40 +184,6 @@ def _with_index_levels(frame: Data, formula: str, context: Any) -> Data:
         if _mentions(formula, name) and name not in by_name(frame) and name not in context
     }
     return frame.assign(**levels) if levels else frame
-
-
-def _plain_columns(parsed: Any, values: Mapping[str, Any]) -> list[dict[str, Any]] | None:
-    """Both sides, if every term is one column of numbers. Nothing then needs to be copied."""
-    sides = []
-    for side in (parsed.lhs, parsed.rhs):
-        terms = [[factor.expr for factor in term.factors] for term in side]
-        constant = {"Intercept": None} if side is parsed.rhs and terms[:1] == [["1"]] else {}
-        terms = terms[len(constant) :]
-        if not all(
-            len(t) == 1 and t != ["Intercept"] and type(values.get(t[0])) is np.ndarray
-            for t in terms
-        ):
-            return None
-        sides.append(constant | {name: values[name] for (name,) in terms})
-    return sides
-
-
-def _materialized(
-    formula: str, parsed: Any, values: Mapping[str, Any], size: int
-) -> list[dict[str, Any]]:
-    import formulaic
-    import pandas
-
-    try:
-        matrices = formulaic.materializers.PandasMaterializer(
-            pandas.DataFrame(index=range(size)), context=values
-        ).get_model_matrix(parsed, na_action="ignore")
-    except formulaic.errors.FormulaicError as error:
-        raise ValueError(f"formula {formula!r} cannot be evaluated: {error}") from error
-    sides = (side.__wrapped__ for side in (matrices.lhs, matrices.rhs))
-    return [
-        {name: from_series(name, column)[:, 0] for name, column in side.items()} for side in sides
-    ]
 
 
 def _labels(formula: str, name: str, frame: Data, index: Any, context: Any) -> Any:
@@ -242,13 +227,14 @@ def _parse(formula: str, text: str, columns: list[str]) -> Any:
 
 
 def _factors(
-    formula: str, parsed: Any, frame: Data, keys: Mapping[str, Any], index: Any, context: Any
+    formula: str, parsed: Parsed, frame: Data, keys: Mapping[str, Any], index: Any, context: Any
 ) -> dict[str, Any]:
     """Each factor on all the rows. The parsed formula is changed to look them up by their text."""
     from formulaic.transforms import TRANSFORMS
 
     from jkfast._rows.formula.expressions import Evaluator
     from jkfast._rows.formula.factors import SHIELD, as_factor
+    from jkfast._rows.formula.indicators import as_indicators
     from jkfast._rows.formula.series import (
         keeps_its_values,
         quoted,
@@ -256,19 +242,15 @@ def _factors(
         to_pandas,
     )
 
-    wanted = [
-        factor
-        for side in (parsed.lhs, parsed.rhs)
-        for term in side
-        for factor in term.factors
-        if factor.eval_method.value != "literal"
-    ]
+    wanted = parsed.factors
     columns = {}
     for name, key in keys.items():
         if any(name.lstrip(SHIELD) in factor.expr for factor in wanted):
             if is_frame(frame[key]):
                 raise ValueError(f"frame has several columns named {key!r}. Rename all but one.")
-            as_labels = any(f.expr.startswith(f"C({quoted(name)}") for f in wanted)
+            as_labels = any(
+                f.expr.startswith((f"C({quoted(name)}", f"i({quoted(name)}")) for f in wanted
+            )
             columns[name] = columns[name.lstrip(SHIELD)] = to_pandas(frame[key], index, as_labels)
     names = ChainMap(columns, context, {"Q": lambda name: columns[str(name)]}, TRANSFORMS)
     rows, factors = Evaluator(index, _is_labelled(frame), names), {}
@@ -281,12 +263,13 @@ def _factors(
             if text in (name, f"I({quoted(name)})", f"Q({name!r})"):
                 refuse_numbers_as_text(name.lstrip(SHIELD), column)
         try:
-            value = rows.lookup(text) if is_name else rows.evaluate(text)
-            factors[text] = as_factor(text, value, rows)
+            factors[text] = (not is_name and as_indicators(text, rows)) or as_factor(
+                text, rows.lookup(text) if is_name else rows.evaluate(text), rows
+            )
             factors[text].is_safe = is_name and text in columns and keeps_its_values(frame)
         except Exception as error:
             for name, column in columns.items():
-                if _mentions(text, name) and not text.startswith("C("):
+                if _mentions(text, name) and not text.startswith(("C(", "i(")):
                     refuse_numbers_as_text(name.lstrip(SHIELD), column)
             raise ValueError(
                 f"formula {formula!r} cannot be evaluated at {text.replace(SHIELD, '')}: "
@@ -316,37 +299,6 @@ def _missing_value(factor: str, row: int, frame: Data) -> ValueError:
         f"frame has a missing value at row {row_number(pandas_index(frame), row)}, {where}. "
         "Fill it in, or pass nan_policy='omit' to leave such rows out."
     )
-
-
-def _several_responses(formula: str, count: int) -> ValueError:
-    return ValueError(
-        f"The response of {formula!r} makes {count:,} columns, but must be one. "
-        "For two categories, compare with one, as in I(answer == 'yes'). For counts of successes "
-        "and failures, write I(yes / (yes + no)) and pass yes + no as weights. For several "
-        "responses, fit a model for each."
-    )
-
-
-def _check_size(formula: str, parsed: Any, widths: Mapping[str, int], size: int) -> None:
-    """Refuse too many columns before any is made. `widths` has the fewest for each factor.
-
-    `size` counts the rows that would be in memory.
-    """
-    left, right = (
-        {str(term): math.prod(widths.get(f.expr, 1) for f in term.factors) for term in side}
-        for side in (parsed.lhs, parsed.rhs)
-    )
-    if (count := sum(left.values())) > 100:
-        raise _several_responses(formula, count + 1)
-    count, memory = sum(right.values()), usable_memory()
-    if count > MOST_COLUMNS or 8 * count * size > memory:
-        limit = f"the limit is {MOST_COLUMNS:,}"
-        if count <= MOST_COLUMNS:
-            limit = f"{8e-9 * count * size:,.0f} GB of them exceed this process's memory"
-        raise ValueError(
-            f"formula {formula!r} makes at least {count:,} columns, most of them from "
-            f"{max(right, key=right.__getitem__)}, and {limit}. Merge levels, or drop that term."
-        )
 
 
 def _absent(index: Any, extras: Mapping[str, Data], nan_policy: NanPolicy) -> BoolArray:

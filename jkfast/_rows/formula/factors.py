@@ -1,6 +1,7 @@
 """A formula's factors: evaluated on all the rows, then cut down to the rows that are kept."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from formulaic.utils.cast import as_columns
 
 from jkfast._rows.field import from_series, numeric, with_mask
 from jkfast._rows.formula.expressions import Evaluator
+from jkfast._rows.formula.series import quoted
 from jkfast._rows.labels.damage import warn_of_damaged_labels
 from jkfast._types import BoolArray, FloatArray, IntArray
 
@@ -32,6 +34,9 @@ class Numbers:
         gapped = [np.isnan(x) for x in self.columns.values() if np.isnan(x.max(initial=0))]
         return np.asarray(np.logical_or.reduce(gapped)) if gapped else None
 
+    def as_call(self) -> tuple[str, list[Any]]:
+        return "", []
+
     def select(self, rows: IntArray | slice) -> tuple[Any, int]:
         """The factor on some rows, and the fewest columns that it makes."""
         columns = {name: values[rows] for name, values in self.columns.items()}
@@ -47,16 +52,28 @@ class Levels:
     name: str
     labels: Any
     metadata: Any
+    found: list[Any] = field(default_factory=list)  # the levels that were kept, for messages
     is_safe = False
 
     def missing(self) -> BoolArray:
         return np.asarray(self.labels.isna())
 
-    def select(self, rows: IntArray | slice) -> tuple[Any, int]:
-        """As `Numbers.select`. A level that none of those rows has gets no dummy."""
+    def as_call(self) -> tuple[str, list[Any]]:
+        """The arguments that i() would take for this factor, and its levels."""
+        plain = re.fullmatch(r"C\((`[^`]*`|[^,]*)(,.*)?\)", self.name)
+        return plain[1] if plain else quoted(self.name), self.found
+
+    def kept(self, rows: IntArray | slice) -> Any:
+        """Some rows' labels as categories. A level that none of them has is gone."""
         labels = self.labels.iloc[rows].reset_index(drop=True).astype("category")
         labels = labels.cat.remove_unused_categories()
         warn_of_damaged_labels(self.name, np.asarray(labels.cat.categories))
+        self.found = list(labels.cat.categories) if len(labels.cat.categories) <= 1000 else []
+        return labels
+
+    def select(self, rows: IntArray | slice) -> tuple[Any, int]:
+        """As `Numbers.select`."""
+        labels = self.kept(rows)
         metadata = self.metadata or C(labels).__formulaic_metadata__
 
         def encoder(*arguments: Any, **keywords: Any) -> Any:
@@ -76,15 +93,15 @@ def _shielded(level: Any) -> Any:
 def as_factor(name: str, value: Any, rows: Evaluator) -> Numbers | Levels:
     metadata = getattr(value, "__formulaic_metadata__", None)
     if metadata and metadata.kind.value == "categorical":
-        return Levels(name, _series(name, value.__wrapped__, rows), metadata)
+        return Levels(name, as_series(name, value.__wrapped__, rows), metadata)
     value = as_columns(rows.aligned(value))
     value = value.__wrapped__ if isinstance(value, FactorValues) else value
     if isinstance(value, dict):
         parts = {k: v for k, v in value.items() if not (isinstance(k, str) and k.startswith("__"))}
         return Numbers(
-            {k: _floats(name, _series(name, v, rows)) for k, v in parts.items()}, metadata
+            {k: _floats(name, as_series(name, v, rows)) for k, v in parts.items()}, metadata
         )
-    series = _series(name, value, rows)
+    series = as_series(name, value, rows)
     if isinstance(value, np.ndarray) and value.dtype == object:
         series = series.infer_objects() if series.map(type).eq(str).any() else series.astype(float)
     if series.dtype.kind in "OSU":
@@ -92,7 +109,7 @@ def as_factor(name: str, value: Any, rows: Evaluator) -> Numbers | Levels:
     return Numbers({None: _floats(name, series)}, None)
 
 
-def _series(name: str, value: Any, rows: Evaluator) -> Any:
+def as_series(name: str, value: Any, rows: Evaluator) -> Any:
     if not isinstance(value, pandas.Series | pandas.api.extensions.ExtensionArray | list):
         array = with_mask(value)
         if isinstance(array, np.ma.MaskedArray):

@@ -11,7 +11,21 @@ from jkfast._rows.formula.expressions import without_backticks
 
 # Functions, methods and attributes whose value for a row depends on that row alone.
 ROW_BY_ROW = {
-    *("np", "I", "Q", "C", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly", "treatment"),
+    *(
+        "np",
+        "inf",
+        "i",
+        "I",
+        "Q",
+        "C",
+        "contr",
+        "Treatment",
+        "Sum",
+        "Helmert",
+        "Diff",
+        "Poly",
+        "treatment",
+    ),
     *("where", "clip", "round", "abs", "isin", "between", "isna", "notna", "exp10", "float", "int"),
     *("astype", "str", "startswith", "endswith", "contains", "lower", "upper"),
     *("dt", "year", "quarter", "month", "day", "hour", "dayofweek"),
@@ -61,7 +75,7 @@ def reading_of(
         text, aliases = without_backticks(expression)
         real = {short: name for name, short in aliases.items()}
         root = ast.parse(text, mode="eval").body
-        labels = root.args[:1] if _calls(root, "C") else []
+        labels = root.args[:1] if _calls(root, "C") or _calls(root, "i") else []
         for node in ast.walk(root):
             name = real.get(node.id, node.id) if isinstance(node, ast.Name) else None
             if _calls(node, "Q") and node.args and isinstance(node.args[0], ast.Constant):

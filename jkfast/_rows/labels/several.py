@@ -6,7 +6,7 @@ import numpy as np
 
 from jkfast._kernels.units import grouping
 from jkfast._rows.field import is_arrow_table, library
-from jkfast._rows.labels.encoding import Labels, as_tuples, dense
+from jkfast._rows.labels.encoding import Labels, as_column, as_tuples, dense, encode
 from jkfast._types import AnyArray, Data
 
 
@@ -47,6 +47,20 @@ def _is_array(value: object) -> bool:
 def _title(argument: str, k: int, part: Data) -> str:
     name = part if isinstance(part, str) else getattr(part, "name", None)
     return f"{argument}[{k}]" + (f" ({name!r})" if isinstance(name, str) and name else "")
+
+
+def combined(name: Data, columns: Collection[str]) -> list[Data]:
+    """The columns that a name stands for: those on each side of any ^, unless one has that name."""
+    if not isinstance(name, str) or name in columns:
+        return [name]
+    return [part.strip() for part in name.split("^")]
+
+
+def combination(argument: str, columns: Sequence[Data]) -> Data:
+    """One column as it is, or the combinations of several."""
+    if len(columns) == 1:
+        return columns[0]
+    return crossed([encode(argument, as_column(argument, column)) for column in columns])
 
 
 def title_of(name: str, column: Data) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from jkfast._errors import listing, warn
 from jkfast._rows.chunk import Chunk, whole
 from jkfast._rows.columns import OPTIONAL, Column, optional_columns, read_fields
+from jkfast._rows.labels.several import combination, combined
 from jkfast._rows.origin import no_such_column
 from jkfast._rows.rows import chunk_rows, cuts
 from jkfast._rows.runner import Runner
@@ -71,7 +72,7 @@ class Stream(Pieces):
         self.source = source
         self.omit = omit
         self.sampled = sampled
-        self.extras: Mapping[str, str] = {}
+        self.extras: Mapping[str, list[str]] = {}
         self.seen: tuple[int, int] | None = None  # the first pass's rows and their checksum
         self.spread: Table | None = None
         self.copies = False
@@ -109,11 +110,12 @@ class Stream(Pieces):
                     f"For a model built from chunks, {argument} must be the name of a column that "
                     "each chunk holds. Yield mappings with X, y and that column."
                 )
-            if name not in self.keys:
-                raise no_such_column(argument, name, self.keys)
-        self._warn_of_unused({*self.columns, *extras.values()})
+            for part in combined(name, self.keys):
+                if part not in self.keys:
+                    raise no_such_column(argument, part, self.keys)
         fresh = copy.copy(self)
-        fresh.extras = extras
+        fresh.extras = {argument: combined(name, self.keys) for argument, name in extras.items()}
+        self._warn_of_unused({*self.columns, *chain(*fresh.extras.values())})
         fresh.seen = None
         fresh.size = None
         fresh.spread = None
@@ -202,7 +204,7 @@ class Stream(Pieces):
                 yield table
 
     def _table(self, values: Mapping[str, Data], offset: int) -> Table | None:
-        expected = {*self.columns, *self.extras.values()}
+        expected = {*self.columns, *chain(*self.extras.values())}
         odd = (expected - set(values)) | (set(OPTIONAL) & set(values)) - expected
         odd |= ({"absorb"} & set(values)) - set(self.keys)
         if odd:
@@ -222,7 +224,10 @@ class Stream(Pieces):
             )
         if not first.size:
             self.fields = table.fields
-        table.extras = {argument: values[name] for argument, name in self.extras.items()}
+        table.extras = {
+            argument: combination(argument, [values[name] for name in names])
+            for argument, names in self.extras.items()
+        }
         return table
 
     @staticmethod

@@ -87,9 +87,9 @@ class StoredColumn:
         """The id 7 in one file and "7" in the next would be two labels, and no one would see it."""
         if self.kinds and self.kinds.isdisjoint(kinds):
             raise TypeError(
-                f"{self.name} holds {min(self.kinds)} in some parts of the data and {min(kinds)} in "
-                "others, which would never match. Give it one type throughout, as with dtype= when "
-                "reading."
+                f"{self.name} holds {min(self.kinds)} in some parts of the data and {min(kinds)} "
+                "in others, which would never match. Give it one type throughout, as with dtype= "
+                "when reading."
             )
         self.kinds |= kinds
 

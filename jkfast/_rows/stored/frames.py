@@ -60,8 +60,8 @@ class _Polars(LazyFrame):
             yield batch[:-1] if is_complete else batch
         if not is_complete:
             raise ValueError(
-                "polars stopped before the end of the LazyFrame, as it does when a file has changed "
-                "since it was scanned. Scan the files and build the model again."
+                "polars stopped before the end of the LazyFrame, as it does when a file has "
+                "changed since it was scanned. Scan the files and build the model again."
             )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -14,17 +14,19 @@ from jkfast._kernels.panel import Panel
 from jkfast._kernels.regression import by_row, sums
 from jkfast._models.equations import EquationFit, Samples
 from jkfast._models.information import Information
-from jkfast._models.protocol import Additions, Curvature, Leverage, No, Tilted
-from jkfast._models.regression.absorbed.crossed_downdates import AbsorbedSteps
-from jkfast._models.regression.absorbed.effects import Effects
-from jkfast._models.regression.absorbed.factors import constant_rows
+from jkfast._models.protocol import Additions, Curvature, Leverage, No, SummedBend, Tilted
+from jkfast._models.regression.absorbed.bias import summed_bend
+from jkfast._models.regression.absorbed.crossed_downdates import LeastSquaresSteps
+from jkfast._models.regression.absorbed.effects import MOST_MINOR, Effects
+from jkfast._models.regression.absorbed.factors import Absorbed, constant_rows
 from jkfast._models.regression.absorbed.information import CrossedInformation
 from jkfast._models.regression.absorbed.scoring import Scoring
+from jkfast._models.regression.absorbed.warm_refits import WarmRefits
 from jkfast._models.regression.absorbed.within import (
     Within,
     WithinDesign,
     fit_within,
-    undetermined_error,
+    refuse_undetermined,
 )
 from jkfast._models.regression.leave_out.downdates import GroupSteps
 from jkfast._models.regression.loss_forms import SQUARED, Loss
@@ -37,6 +39,9 @@ from jkfast._solvers.outcome import Cause, Refit
 from jkfast._types import FloatArray, IntArray, MethodName
 from jkfast._units.batch import Batch
 from jkfast._units.units import Factors, Units
+
+# With no more units than this, the bias is taken from refits, which are exact.
+FEW_UNITS = 300
 
 NO_SECOND_ORDER = No(
     "Second-order inference is not offered with absorbed effects. Give the model dummies; or for "
@@ -72,7 +77,7 @@ class AbsorbedFit(EquationFit):
     ) -> Self:
         table = all_rows(rows)
         eta = faded = None
-        _check_weights(table)
+        check_weights(table)
         if loss.form.is_quadratic:
             if rows.weighted or layout.factors.sloped:
                 rows.count(run)
@@ -85,16 +90,15 @@ class AbsorbedFit(EquationFit):
                 raise ValueError(
                     f"Too few rows: {found.n_obs} usable observations. Add rows or drop columns."
                 )
-            if not found.solution.kept.all():
-                raise undetermined_error(found, run)
+            refuse_undetermined(found, run)
         elif layout.factors.sloped:
             raise ValueError(
-                f"{layout.factors.names[layout.factors.sloped[0]]} is a slope for each level, which "
-                "only least squares can absorb. Write x:C(g) before the |."
+                f"{layout.factors.names[layout.factors.sloped[0]]} is a slope for each level, "
+                "which only least squares can absorb. Write x:C(g) before the |."
             )
         else:
             rows.count(run)
-            scoring = Scoring(rows, names, layout, loss, _prior(table), run)
+            scoring = Scoring(rows, names, layout, loss, prior_weights(table), run)
             found, estimate, eta, diverging, converged, faded = scoring.from_scratch()
             loss = scoring.loss
             if not converged and loss.form.side:
@@ -108,12 +112,9 @@ class AbsorbedFit(EquationFit):
                 )
         within = _as_fit(found)
         factors = layout.factors
-        sizes = " and ".join(
-            f"{name} ({size:,})" for name, size in zip(factors.names, factors.sizes, strict=True)
-        )
         return cls(
             rows=rows,
-            title=f"{title} absorbing {sizes}",
+            title=described(title, factors),
             names=names,
             estimate=estimate,
             n_obs=found.n_obs,
@@ -159,6 +160,14 @@ class AbsorbedFit(EquationFit):
     def curvature(self) -> Curvature | No:
         return No("With absorbed effects, it takes a refit for each unit.")
 
+    def summed_bend(self, units: Units) -> SummedBend | No:
+        is_plain = units.is_simple and units.partition and not units.are_rows
+        if units.size <= FEW_UNITS or not (is_plain and self.nested[0]):
+            return super().summed_bend(units)
+        if self.layout.minor > MOST_MINOR or self.eta is None:
+            return super().summed_bend(units)
+        return partial(summed_bend, self, units)
+
     @property
     def tilted(self) -> Tilted | No:
         return NO_SECOND_ORDER
@@ -176,7 +185,7 @@ class AbsorbedFit(EquationFit):
             return self.within.quick_steps(units, run, False)
         if all(self.nested):
             return _NestedSteps(self, units, run)
-        return AbsorbedSteps(
+        return LeastSquaresSteps(
             self, self.within, self.noise, lambda f: _as_fit(self._reweighted(f, run)), units, run
         )
 
@@ -224,7 +233,9 @@ class AbsorbedFit(EquationFit):
     def _reweighted(self, factors: FloatArray, run: Runner) -> Within:
         """Least squares of the residuals, so that the slopes are the change in the estimate."""
         weights = (
-            _prior(all_rows(self.rows)) if self.design.weights is None else self.design.weights
+            prior_weights(all_rows(self.rows))
+            if self.design.weights is None
+            else self.design.weights
         )
         weights = weights * factors
         if self.faded is not None:
@@ -240,15 +251,31 @@ class AbsorbedFit(EquationFit):
         )
 
     def solve(self, samples: Samples, starts: FloatArray, run: Runner) -> list[Refit]:
-        one = self.step if self.eta is None else self._refitted
-        return [one(samples(np.array([k])), run) for k in range(len(starts))]
+        if self.eta is None:
+            return [self.step(samples(np.array([k])), run) for k in range(len(starts))]
+        form = self.loss.form
+        is_regular = not (form.side or form.fisher or (self.faded is not None and len(self.faded)))
+        is_large = self.design.projection.is_large and self.layout.minor <= MOST_MINOR
+        warm = WarmRefits(self) if is_regular and is_large else None
 
-    def _refitted(self, factors: Factors, run: Runner) -> Refit:
+        def one(k: int) -> list[Refit]:
+            # A start of zero marks a sample that may have lost a slope.
+            return [self._refitted(samples(np.array([k])), warm if starts[k].any() else None, run)]
+
+        if warm:
+            return run.fold(one, range(len(starts)), nested=True)
+        return [refit for k in range(len(starts)) for refit in one(k)]
+
+    def _refitted(self, factors: Factors, warm: WarmRefits | None, run: Runner) -> Refit:
         assert self.eta is not None
         table = all_rows(self.rows)
-        prior = _prior(table) * factors(table)[0]
+        prior = prior_weights(table) * factors(table)[0]
         if edges := self.loss.form.edges:
-            prior[constant_rows(self.layout.codes, table.vector("y"), prior != 0, edges)[0]] = 0
+            gone, count = constant_rows(self.layout.codes, table.vector("y"), prior != 0, edges)
+            prior[gone] = 0
+            warm = None if count else warm
+        if warm and (move := warm.move(prior * table.counts())) is not None:
+            return Refit(self.basis @ move, np.zeros(len(move), dtype=bool))
         if not prior.any():
             return Refit.failed(len(self.names), Cause.SINGULAR)
         scoring = Scoring(self.rows, self.names, self.layout, self.loss, prior, run)
@@ -270,11 +297,16 @@ class _NestedSteps(GroupSteps):
         )
 
 
-def _check_weights(table: Chunk) -> None:
+def described(title: str, factors: Absorbed) -> str:
+    sizes = zip(factors.names, factors.sizes, strict=True)
+    return f"{title} absorbing " + " and ".join(f"{name} ({size:,})" for name, size in sizes)
+
+
+def check_weights(table: Chunk) -> None:
     """A level's other rows would be lost in the rounding of so heavy a row's weight."""
     if "weights" not in table.table.fields:
         return
-    weights = _prior(table)
+    weights = prior_weights(table)
     some = weights[:: table.size // 1000 + 1]
     some = some[some > 0] if (some > 0).any() else weights[weights > 0]
     if len(some) and np.inf > weights.max() > 1e9 * np.median(some):
@@ -285,7 +317,7 @@ def _check_weights(table: Chunk) -> None:
         )
 
 
-def _prior(table: Chunk) -> FloatArray:
+def prior_weights(table: Chunk) -> FloatArray:
     """The weight of one copy of each row."""
     if not table.table.weighted:
         return np.ones(table.size)

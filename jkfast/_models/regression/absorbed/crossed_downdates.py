@@ -1,9 +1,10 @@
 """The exact least-squares step for each unit, whether or not the effects nest in the units."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from jkfast._kernels.regression import by_row
 from jkfast._models.regression.absorbed.effects import MOST_MINOR
 from jkfast._models.regression.absorbed.projection import Projection
 from jkfast._models.regression.absorbed.within import WithinDesign
+from jkfast._models.regression.design import Design
 from jkfast._models.regression.regression_fit import RegressionFit
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import cuts
@@ -25,6 +27,21 @@ from jkfast._solvers.outcome import Refit
 from jkfast._types import FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.units import Units
+
+
+class Demeaned(Protocol):
+    """A fit on what the effects leave of its columns."""
+
+    design: Design
+    names: tuple[str, ...]
+    estimate: FloatArray
+    basis: FloatArray
+
+    @property
+    def width(self) -> int: ...
+
+
+W = TypeVar("W", bound=Demeaned)
 
 
 class Cut(NamedTuple):
@@ -38,28 +55,32 @@ def cut_out(
     fit: RegressionFit, chunk: Chunk, bounds: IntArray, shares: FloatArray | None = None
 ) -> Cut:
     """`shares` is what each unit takes of each of its rows' weight, by default all."""
-    projection = projection_of(fit)
     terms = by_row.row_terms(fit.terms(chunk, False), with_z=True)
-    taken = terms.weight if shares is None else terms.weight * shares
-    downdates = Downdates(
+    return Cut(downdates_of(fit, chunk, bounds, terms, shares), terms)
+
+
+def downdates_of(
+    fit: Demeaned, chunk: Chunk, bounds: IntArray, terms: by_row.RowTerms, shares: FloatArray | None
+) -> Downdates:
+    projection = projection_of(fit)
+    return Downdates(
         projection.crossing,
         projection.inverse,
         projection.reach,
         chunk.positions(),
         bounds,
-        terms.z.T,
+        np.ascontiguousarray(terms.z.T),
         terms.norm,
-        taken,
+        terms.weight if shares is None else terms.weight * shares,
     )
-    return Cut(downdates, terms)
 
 
-def projection_of(fit: RegressionFit) -> Projection:
+def projection_of(fit: Demeaned) -> Projection:
     assert isinstance(fit.design, WithinDesign)
     return fit.design.projection
 
 
-class AbsorbedSteps(Steps):
+class AbsorbedSteps(Steps, Generic[W]):
     """`within` is the fit on what the effects leave, and `noise` the size of a residual's rounding.
 
     `reweighted` gives that fit under factors on the weights. Its estimate is the slopes' change.
@@ -68,9 +89,9 @@ class AbsorbedSteps(Steps):
     def __init__(
         self,
         fit: Steppable,
-        within: RegressionFit,
+        within: W,
         noise: float,
-        reweighted: Callable[[FloatArray], RegressionFit],
+        reweighted: Callable[[FloatArray], W],
         units: Units,
         run: Runner,
     ) -> None:
@@ -81,7 +102,17 @@ class AbsorbedSteps(Steps):
             # These are made once, before threads ask for them.
             _ = projection_of(within).reach, units.are_rows and projection_of(within).leverages
         self.strata_rows = units.strata_rows()
-        self.raised: dict[int, RegressionFit] = {}
+        self.raised: dict[int, W] = {}
+
+    @abstractmethod
+    def each_row(self, fit: W, chunk: Chunk) -> Moves:
+        """By a formula for one row, whose fragile rows are tried again as runs."""
+
+    @abstractmethod
+    def each_run(
+        self, fit: W, chunk: Chunk, bounds: IntArray, shares: FloatArray | None = None
+    ) -> Moves:
+        """`shares` is as in `cut_out`."""
 
     def moves(self, batch: Batch) -> Moves:
         p = len(self.within.names)
@@ -94,24 +125,14 @@ class AbsorbedSteps(Steps):
             values[start:stop], fragile[start:stop], *_ = self._in_stratum(batch.part(start, stop))
         return Moves(values, fragile, longest=math.inf)
 
-    def _without(self, fit: RegressionFit, batch: Batch) -> Moves:
+    def _without(self, fit: W, batch: Batch) -> Moves:
         if batch.bounds is not None:
-            downdates, terms = cut_out(fit, batch.chunk, batch.bounds)
-            values, fragile, longest = downdates.moves(terms.predictor, self.noise)
-            return Moves(values, fragile, longest=longest)
-        # For one row this is Miller's formula, with the hat value of the model with dummies.
+            return self.each_run(fit, batch.chunk, batch.bounds)
         chunk = batch.removed()
-        projection = projection_of(fit)
-        terms = by_row.row_terms(fit.terms(chunk, False), with_z=True)
-        left = 1 - terms.weight * (terms.norm + projection.leverages[chunk.rows])
-        hard = np.flatnonzero(left < dense.THRESHOLD)
-        left[hard] = np.inf
-        moves = Moves(terms.z * (terms.first / left)[:, None], np.zeros(batch.size, dtype=bool))
-        if len(hard):
-            downdates, terms = cut_out(fit, chunk.select(hard), np.arange(len(hard) + 1))
-            moves.values[hard], moves.fragile[hard], _ = downdates.moves(
-                terms.predictor, self.noise
-            )
+        moves = self.each_row(fit, chunk)
+        if len(hard := np.flatnonzero(moves.fragile)):
+            again = self.each_run(fit, chunk.select(hard), np.arange(len(hard) + 1))
+            moves.values[hard], moves.fragile[hard] = again[:2]
         return moves
 
     def _in_stratum(self, batch: Batch) -> Moves:
@@ -147,10 +168,8 @@ class AbsorbedSteps(Steps):
             row = np.arange(runs[start], runs[stop])
             shares[unit, row] += boost * leaving[row - first]
             chunk = own.select(np.tile(np.arange(own.size), stop - start))
-            downdates, terms = cut_out(
-                self.within, chunk, np.arange(stop - start + 1) * own.size, shares.ravel()
-            )
-            found.append(downdates.moves(terms.predictor, self.noise)[:2])
+            bounds = np.arange(stop - start + 1) * own.size
+            found.append(self.each_run(self.within, chunk, bounds, shares.ravel())[:2])
         values, fragile = map(np.concatenate, zip(*found, strict=True))
         return Moves(values, fragile)
 
@@ -161,3 +180,20 @@ class AbsorbedSteps(Steps):
         return pending.found.solved(
             self.run.fold(one, list(pending.found.numbers[:, None]), nested=True)
         )
+
+
+class LeastSquaresSteps(AbsorbedSteps[RegressionFit]):
+    def each_row(self, fit: RegressionFit, chunk: Chunk) -> Moves:
+        """Miller's formula, with the hat value of the model with dummies."""
+        terms = by_row.row_terms(fit.terms(chunk, False), with_z=True)
+        left = 1 - terms.weight * (terms.norm + projection_of(fit).leverages[chunk.rows])
+        fragile = left < dense.THRESHOLD
+        left[fragile] = np.inf
+        return Moves(terms.z * (terms.first / left)[:, None], fragile)
+
+    def each_run(
+        self, fit: RegressionFit, chunk: Chunk, bounds: IntArray, shares: FloatArray | None = None
+    ) -> Moves:
+        downdates, terms = cut_out(fit, chunk, bounds, shares)
+        values, fragile, longest = downdates.moves(terms.predictor, self.noise)
+        return Moves(values, fragile, longest=longest)

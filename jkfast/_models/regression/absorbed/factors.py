@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jkfast._errors import listing
 from jkfast._kernels.absorbed.effects import mark_levels
 from jkfast._kernels.units import grouping
 from jkfast._rows.chunk import whole
@@ -47,6 +48,7 @@ class Absorbed:
     sizes: tuple[int, ...]
     sloped: tuple[int, ...] = ()
     leading: int = 1
+    left_out: tuple[str, ...] = ()  # a formula's columns that the effects absorb wholly
     constant_levels: int = 0  # those that were omitted for their constant responses
     constant_rows: int = 0
 
@@ -58,7 +60,9 @@ class Absorbed:
     def notes(self) -> tuple[str, ...]:
         levels, rows = self.constant_levels, self.constant_rows
         note = f"Omitted for constant responses: {levels:,} absorbed levels, {rows:,} observations."
-        return (note,) if levels else ()
+        names = listing(self.left_out, len(self.left_out), most=20) if self.left_out else ""
+        gone = f"Absorbed by the effects, and left out: {names}."
+        return (note,) * bool(levels) + (gone,) * bool(self.left_out)
 
 
 def with_factors(rows: Table, absorb: Data) -> tuple[Table, Absorbed]:
@@ -116,8 +120,8 @@ def with_factors(rows: Table, absorb: Data) -> tuple[Table, Absorbed]:
         table = table.with_field(
             SLOPES, replace(side_by_side(FIELD, variables, codes[0]), index=None)
         )
-    own = tuple(name for name, _ in terms), tuple(sizes[k] for _, k in terms)
-    return without_rows(table, missing), Absorbed(*own, tuple(sloped), leading)
+    listed = tuple(name for name, _ in terms), tuple(sizes[k] for _, k in terms)
+    return without_rows(table, missing), Absorbed(*listed, tuple(sloped), leading)
 
 
 def _encoded(table: Table, name: str, value: Data) -> Labels:

@@ -29,7 +29,7 @@ class Projection:
     """
 
     def __init__(self, effects: Effects, weights: FloatArray | None, once: bool = False) -> None:
-        """`once` says that it will most likely solve once, and so has no other use for an inverse."""
+        """`once` says that it will most likely solve once, and have no other use for S⁻¹."""
         self.effects, self.weights, self.once = effects, weights, once
 
     def __getstate__(self) -> dict[str, Any]:
@@ -151,6 +151,11 @@ class Projection:
             solved = effects[major:]
             effects[:major] -= self.shares @ solved if dense is None else multiply(dense, solved.T)
         return effects
+
+    @property
+    def is_large(self) -> bool:
+        """Whether inverting S takes longer than a few passes over the rows."""
+        return self.effects.minor > QUICK
 
     @property
     def is_direct(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jkfast._errors import ConvergenceError
 from jkfast._kernels.regression import by_row
 from jkfast._models.regression.absorbed.effects import Effects
-from jkfast._models.regression.absorbed.within import Within, fit_within, undetermined_error
+from jkfast._models.regression.absorbed.within import Within, fit_within, refuse_undetermined
 from jkfast._models.regression.loss_forms import Loss
 from jkfast._models.regression.solving.start import check_mean
 from jkfast._rows.chunk import Chunk
@@ -109,8 +109,7 @@ class Scoring:
         at = self.linearized(guess)
         within = self._fit(at._replace(response=at.response + guess - offset))
         slopes = within.solution.coefficients
-        if not within.solution.kept.all():
-            raise undetermined_error(within, self.run)
+        refuse_undetermined(within, self.run)
         eta = offset + within.design.fitted(slopes, self.run)
         if side:
             self.loss = self.loss.for_mean(mean)

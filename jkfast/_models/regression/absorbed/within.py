@@ -14,7 +14,7 @@ from jkfast._kernels.regression import by_row
 from jkfast._kernels.terms import Terms
 from jkfast._models.regression.absorbed.effects import Effects
 from jkfast._models.regression.absorbed.projection import Projection
-from jkfast._models.regression.design import Design
+from jkfast._models.regression.design import Design, how_to_drop
 from jkfast._models.regression.loss_forms import SQUARED
 from jkfast._models.regression.solving.least_squares import (
     RANK_TOLERANCE,
@@ -182,20 +182,37 @@ def fit_within(
     return Within(design, solve_products(design, gram, run), round(count), weight)
 
 
-def undetermined_error(within: Within, run: Runner) -> RankDeficientError:
-    """Name a regressor that a factor absorbs, and that factor; or else the collinear columns."""
+class AbsorbedColumnsError(RankDeficientError):
+    """`columns` marks the regressors that the effects absorb wholly, which a formula leaves out."""
+
+    columns: BoolArray
+
+
+def refuse_undetermined(within: Within, run: Runner) -> None:
+    if within.solution.kept.all():
+        return
+    design = within.design
+    names = design.projection.effects.factors.names
+    refuse_absorbed(within, run, ["regressor"] * design.p)
+    raise RankDeficientError(
+        f"X has columns that are collinear once {' and '.join(names)} "
+        f"{'is' if len(names) == 1 else 'are'} absorbed{within.solution.caveat}: "
+        f"{named(design.names, within.lost)}. {how_to_drop(design, ~within.solution.kept)}."
+    )
+
+
+def refuse_absorbed(within: Within, run: Runner, kinds: list[str]) -> None:
+    """Name a column that a factor absorbs, and that factor. `kinds` says what each column is."""
     design, lost = within.design, within.lost
     factors, codes = design.projection.effects.factors, design.projection.effects.codes
     assert design.gross is not None
     noise = NARROW_TOLERANCE * design.sizes if within.solution.rounded else 0
     absorbed = lost & (within.solution.norms <= RANK_TOLERANCE * design.gross + noise)
     if not absorbed.any():
-        return RankDeficientError(
-            f"X has columns that are collinear once {' and '.join(factors.names)} "
-            f"{'is' if len(factors.names) == 1 else 'are'} absorbed{within.solution.caveat}: "
-            f"{named(design.names, lost)}. "
-            f"Drop {named(design.names, ~within.solution.kept)}."
-        )
+        return
+    is_regressor = np.array(kinds) == "regressor"
+    if (absorbed & ~is_regressor).any():
+        absorbed &= ~is_regressor
     j, table = int(absorbed.argmax()), all_rows(design.rows)
     x = np.concatenate(design.rows.reduce(lambda c: [c.matrix("X")[:, j]], run, design.width))
     present, culprits = table.totals() != 0, factors.names
@@ -210,8 +227,11 @@ def undetermined_error(within: Within, run: Runner) -> RankDeficientError:
         if absorbed.sum() > 1
         else ""
     )
-    return RankDeficientError(
-        f"The regressor {design.names[j]!r} is absorbed by the effects of "
+    may_go = is_regressor[j] and not absorbed.all()
+    error = (AbsorbedColumnsError if may_go else RankDeficientError)(
+        f"The {kinds[j]} {design.names[j]!r} is absorbed by the effects of "
         f"{' and '.join(culprits)}, which leave it no variation{within.solution.caveat}.{others} "
         "Drop it, or do not absorb that."
     )
+    vars(error)["columns"] = absorbed
+    raise error

@@ -15,7 +15,7 @@ import scipy.linalg
 from jkfast._errors import RankDeficientError, named
 from jkfast._kernels.regression import by_row, conditioning, sums
 from jkfast._kernels.terms import Terms
-from jkfast._models.regression.design import Design
+from jkfast._models.regression.design import Design, how_to_drop
 from jkfast._models.regression.loss_forms import SQUARED
 from jkfast._models.regression.solving.rounding import NARROW_TOLERANCE, narrow_noise
 from jkfast._rows.chunk import Chunk
@@ -228,7 +228,7 @@ def check_magnitudes(names: Sequence[str], sizes: FloatArray) -> None:
 
 def _collinear(design: Design, solution: LeastSquares) -> RankDeficientError:
     lost = design.undetermined(solution.null)
-    remedy = f"Drop {named(design.names, ~solution.kept)}"
+    remedy = how_to_drop(design, ~solution.kept)
     if design.intercept and lost[0] and solution.null.shape[1] == 1 and not design.rows.origin:
         remedy += ", or pass intercept=False"
     argument = design.rows.fields[design.field].argument if design.field else "X"

@@ -1,0 +1,1 @@
+"""Two-stage least squares, on the machinery of least squares with or without effects."""

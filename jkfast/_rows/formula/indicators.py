@@ -1,0 +1,106 @@
+"""fixest's i(f, x, ref=...): an indicator for each of f's levels, or its product with x."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from formulaic.materializers.types import FactorValues
+
+from jkfast._errors import listing, show
+from jkfast._rows.formula.expressions import Evaluator, without_backticks
+from jkfast._rows.formula.factors import SHIELD, Levels, Numbers, as_factor, as_series
+from jkfast._types import AnyArray, BoolArray, IntArray
+
+
+@dataclass(eq=False)
+class Indicators:
+    """`ref` has the levels that get no column. `other` is x, and `other_name` its text."""
+
+    levels: Levels
+    ref: list[Any]
+    other: Numbers | Levels | None
+    other_name: str
+    arguments: str  # as they were written, without `ref`
+    is_safe = False
+
+    def as_call(self) -> tuple[str, list[Any]]:
+        return self.arguments, self.levels.found
+
+    def missing(self) -> BoolArray:
+        gaps = None if self.other is None else self.other.missing()
+        return self.levels.missing() if gaps is None else self.levels.missing() | gaps
+
+    def select(self, rows: IntArray | slice) -> tuple[Any, int]:
+        """As `Numbers.select`."""
+        name = self.levels.name
+        labels = self.levels.kept(rows)
+        levels = list(labels.cat.categories)
+        for level in self.ref:
+            if level not in levels:
+                raise ValueError(
+                    f"ref={show(level)} is not a level of {name} in the rows that are used. Choose "
+                    f"from {listing(levels, len(levels))}."
+                )
+        chosen = {k: f"{name}::{level}" for k, level in enumerate(levels) if level not in self.ref}
+        if not chosen:
+            raise ValueError(f"ref holds every level of {name}. Leave some out of it.")
+        codes = labels.cat.codes.to_numpy()
+        partners = self._partners(rows)
+
+        def encoder(_: Any, reduced_rank: bool, **__: Any) -> Any:
+            columns = {
+                SHIELD + title + suffix: codes == k if x is None else np.where(codes == k, x, 0)
+                for k, title in list(chosen.items())[reduced_rank:]
+                for suffix, x in partners.items()
+            }
+            return FactorValues(columns, format="{field}", encoded=True)
+
+        # Only all the levels' plain indicators add up to the intercept, and then the first goes.
+        spans = not self.ref and self.other is None
+        factor = FactorValues(labels, kind="categorical", spans_intercept=spans, encoder=encoder)
+        return factor, max(len(chosen) * len(partners) - spans, 1)
+
+    def _partners(self, rows: IntArray | slice) -> Mapping[str, AnyArray | None]:
+        """What each indicator is multiplied by, under what that adds to its name."""
+        other = self.other
+        if other is None:
+            return {"": None}
+        if isinstance(other, Numbers):
+            return {
+                f":{self.other_name}" + f"[{key}]" * (key is not None): values[rows]
+                for key, values in other.columns.items()
+            }
+        labels = other.kept(rows)
+        codes = labels.cat.codes.to_numpy()
+        levels = enumerate(labels.cat.categories)
+        return {f":{self.other_name}::{level}": codes == k for k, level in levels}
+
+
+def as_indicators(text: str, rows: Evaluator) -> Indicators | None:
+    """None unless the expression is a call of i(), and the user has no function of that name."""
+    if not text.startswith("i(") or callable(rows.names.get("i")):
+        return None
+    source, aliases = without_backticks(text)
+    call = ast.parse(source, mode="eval").body
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+        return None
+
+    def written(node: ast.expr) -> str:
+        own = ast.unparse(node)
+        for name, alias in aliases.items():
+            own = own.replace(alias, f"`{name}`")
+        return own
+
+    arguments = [written(node) for node in call.args]
+    keywords = {keyword.arg: written(keyword.value) for keyword in call.keywords}
+    if not 1 <= len(arguments) <= 2 or set(keywords) - {"ref"}:
+        raise TypeError("write i(f), i(f, x), i(f, ref=level) or i(f, x, ref=[level, level]).")
+    name, *others = (argument.replace("`", "") for argument in arguments)
+    ref = rows.evaluate(keywords["ref"]) if keywords else None
+    ref = [] if ref is None else list(ref) if np.ndim(ref) else [ref]
+    value = rows.evaluate(arguments[0])
+    levels = Levels(name, as_series(name, getattr(value, "__wrapped__", value), rows), None)
+    other = as_factor(others[0], rows.evaluate(arguments[1]), rows) if others else None
+    return Indicators(levels, ref, other, "".join(others), ", ".join(arguments))
