@@ -10,7 +10,7 @@ from jkfast import GLM, IV, OLS, jackknife
 from following import X, case, cases, d, follow, g, t, x, y
 
 e = d.assign(treat=d.g % 2, v=d.z + np.sin(d.row), twice=2 * d.z, day=pd.to_datetime(d.t))
-e["since"] = np.where(e.g % 3, e.t - e.g % 3, -np.inf)
+e["since"] = e.t - e.g % 3
 z, v = e.z.to_numpy(), e.v.to_numpy()
 
 

@@ -28,6 +28,7 @@ class Twin:
     methods: tuple[str, ...] = ("auto",)
     step: Callable | None = None  # one Newton step, for new weights and a method's name
     absorbed: tuple[np.ndarray, ...] = ()
+    refusals: tuple[str, ...] = ()  # patterns of the errors that it merits
     is_total: bool = False
     is_penalised: bool = False
     domains: np.ndarray | None = None  # for a table: a column of each parameter's rows
@@ -401,8 +402,12 @@ def panel(rng, o):
         return jk.IV(*columns, intercept=True, nan_policy="omit", **options, **c.weights())
 
     containers = FORMULAS + (() if "[" in formula else (*IN_MEMORY, "dask"))
-    factors = tuple(o[term[0]] for term in terms)
-    return Twin(formula, containers, build, fit, w, ("auto", "full"), absorbed=factors)
+    twin = Twin(formula, containers, build, fit, w, ("auto", "full"))
+    twin.absorbed = tuple(o[term[0]] for term in terms)
+    first = len(exogenous) + (not terms)
+    if not separation.span(Z * np.sqrt(w)[:, None])[1][first : first + len(instruments)].all():
+        twin.refusals = ("instruments have collinear", "instrument .* is absorbed")
+    return twin
 
 
 DRAWS = {

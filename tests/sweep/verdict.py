@@ -133,7 +133,7 @@ class Case:
 
     def merited(self, expected):
         """Patterns for the errors whose causes are true of this case."""
-        patterns = list(self.way.refusals)
+        patterns = [*self.way.refusals, *self.twin.refusals]
         if expected is None:
             return [*patterns, NO_ESTIMATE, "only one"]
         if expected.errors is None:

@@ -8,6 +8,7 @@ def row_moves(
     absorbed: FloatArray | None,
     downdate: bool,
     first_stages: bool,
+    summed: bool = False,
 ) -> tuple[FloatArray, BoolArray]: ...
 def unit_moves(
     scores: FloatArray,

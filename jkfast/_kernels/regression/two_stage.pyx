@@ -11,25 +11,59 @@ from libc.string cimport memcpy, memset
 
 from jkfast._kernels.dense cimport FRAGILE, dot
 from jkfast._kernels.panel cimport Panel, Workspace
-from jkfast._kernels.simd cimport JK_STRIDE
+from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, clear_padding, symmetrize
 from jkfast._kernels.terms cimport Terms
 
 import numpy as np
 
 
-cdef inline void add_products(double *out, const double *a, const double *b, ptrdiff_t count,
-                              ptrdiff_t m) noexcept nogil:
-    """Add each row's inner product of `count` columns of two panels."""
+# For each row of a panel: inner products of its parts; its leverage from the effects; the first
+# stage's fit of e, less e; what multiplies x, v and the first stage's move; and 1 if it is fragile.
+ctypedef struct Rows:
+    double[JK_PANEL] zz, vv, dd, dv
+    double[JK_PANEL] held
+    double[JK_PANEL] fit
+    double[JK_PANEL] alpha, beta, gain
+    double[JK_PANEL] bad
+
+
+cdef inline void inner_products(double *out, const double *a, const double *b, ptrdiff_t count,
+                                ptrdiff_t m) noexcept nogil:
+    """Each row's inner product of `count` columns of two panels."""
     cdef ptrdiff_t i, j
-    for j in range(count):
+    for i in range(m):
+        out[i] = a[i] * b[i]
+    for j in range(1, count):
         for i in range(m):
             out[i] += a[j * JK_STRIDE + i] * b[j * JK_STRIDE + i]
 
 
+cdef inline void lengths(Rows *r, const double *weight, const double *norm, const double *fitted,
+                         double share, ptrdiff_t m) noexcept nogil:
+    """Solve each row's two equations. `share` is one for a downdate, and zero for none."""
+    cdef ptrdiff_t i
+    cdef double a, b, left, xx, one, two, size, inverse
+    for i in range(m):
+        left = 1 - share * weight[i] * (r.held[i] + norm[i] - r.vv[i])
+        a, b = weight[i] / (1 - share * weight[i] * r.held[i]), weight[i] / left
+        xx = share * a * (norm[i] - r.vv[i] - r.zz[i] + r.dd[i])
+        one, two = 1 + share * b * r.vv[i], share * a * b * r.dv[i]
+        size = (1 - xx) * one + two * r.dv[i]
+        inverse = 1 / size
+        r.alpha[i] = (a * fitted[i] * one - two * r.fit[i]) * inverse
+        r.beta[i] = -((1 - xx) * b * r.fit[i] + two * fitted[i]) * inverse
+        r.gain[i] = -b
+        # Weak instruments make the terms large, and their sum no less sound.
+        size = size - 1e-7 * (1 + xx) * one if left >= FRAGILE else -1.0
+        r.bad[i] = 0.0 if size >= 0 else 1.0
+
+
 def row_moves(Terms terms not None, const double[:, ::1] U not None,
               const double[::1] explained not None, const double[::1] absorbed, bint downdate,
-              bint first_stages):
+              bint first_stages, bint summed=False):
     """Each row's move, and whether it is fragile. U has a column for each instrument.
+
+    With `summed`, the moves' place is taken by Σ[δ 1][δ 1]ᵀ over the copies of all the rows.
 
     The instruments' fit of e has the coefficients `explained`, and leaves u. `absorbed` has each
     row's leverage from the effects, for a weight of one. With x = [exogenous, d], a row changes the
@@ -43,79 +77,72 @@ def row_moves(Terms terms not None, const double[:, ::1] U not None,
     cdef bint absorbing = absorbed is not None
     if exogenous < 0 or explained.shape[0] != k or (absorbing and absorbed.shape[0] != n):
         raise ValueError("the stages do not match the terms")
-    result = np.empty((q * k if first_stages else exogenous + q, n)), np.zeros(n, dtype=bool)
+    cdef ptrdiff_t p = q * k if first_stages else exogenous + q
+    result = np.zeros((p + 1, p + 1)) if summed else np.empty((p, n)), np.zeros(n, dtype=bool)
     cdef double[:, ::1] out = result[0]
     cdef unsigned char[::1] fragile = result[1].view(np.uint8)
-    cdef Workspace space = Workspace(q + 10)
-    cdef double *d = space.column(10)
-    cdef double *zz = space.column(0)
-    cdef double *vv = space.column(1)
-    cdef double *dd = space.column(2)
-    cdef double *dv = space.column(3)
-    cdef double *held = space.column(4)
-    cdef double *fit = space.column(5)
-    cdef double *alpha = space.column(6)
-    cdef double *beta = space.column(7)
-    cdef double *gain = space.column(8)
-    cdef double *bad = space.column(9)
+    cdef Workspace space = Workspace(q), moves = Workspace(p + 1)
+    cdef double *d = space.data
+    cdef Rows each
+    memset(&each, 0, sizeof(each))
     cdef const double *z = terms.z + exogenous * JK_STRIDE
     cdef const double *v = z + k * JK_STRIDE
     cdef const double *norm = terms.norm
     cdef const double *fitted = terms.eta  # less the response, so it is -e
     cdef const double *weight = panel.weight
+    cdef const double *copies = panel.copies if panel.weighted else NULL
     cdef const double *column
     cdef double *target
-    cdef double a, b, left, xx, one, two, size, share = 1 if downdate else 0
     with nogil:
         while first < n:
             m = terms.place(first)
-            memset(zz, 0, 4 * JK_STRIDE * sizeof(double))
             memcpy(d, v, q * JK_STRIDE * sizeof(double))
             terms.vector.product(d, z, &U[0, 0], q, k, m, terms.ahead)
-            terms.vector.combine(fit, fitted, z, &explained[0], k, m, terms.ahead)
-            add_products(zz, z, z, k, m)
-            add_products(vv, v, v, q, m)
-            add_products(dd, d, d, q, m)
-            add_products(dv, d, v, q, m)
+            terms.vector.combine(each.fit, fitted, z, &explained[0], k, m, terms.ahead)
+            inner_products(each.zz, z, z, k, m)
+            inner_products(each.vv, v, v, q, m)
+            inner_products(each.dd, d, d, q, m)
+            inner_products(each.dv, d, v, q, m)
             if absorbing:
-                memcpy(held, &absorbed[first], m * sizeof(double))
+                memcpy(each.held, &absorbed[first], m * sizeof(double))
+            lengths(&each, weight, norm, fitted, 1.0 if downdate else 0.0, m)
             for i in range(m):
-                left = 1 - share * weight[i] * (held[i] + norm[i] - vv[i])
-                a, b = weight[i] / (1 - share * weight[i] * held[i]), weight[i] / left
-                xx = share * a * (norm[i] - vv[i] - zz[i] + dd[i])
-                one, two = 1 + share * b * vv[i], share * a * b * dv[i]
-                size = (1 - xx) * one + two * dv[i]
-                alpha[i] = (a * fitted[i] * one - two * fit[i]) / size
-                beta[i] = -((1 - xx) * b * fit[i] + two * fitted[i]) / size
-                gain[i] = -b
-                # Weak instruments make the terms large and their sum no less sound.
-                bad[i] = 0.0 if (left >= FRAGILE) & (size >= 1e-7 * (1 + xx) * one) else 1.0
-            for i in range(m):
-                if bad[i]:
+                if each.bad[i]:
                     fragile[first + i] = True
-                    alpha[i] = beta[i] = gain[i] = 0
+                    each.alpha[i] = each.beta[i] = each.gain[i] = 0
             if first_stages:
                 for j in range(q):
                     for h in range(k):
-                        target = &out[j * k + h, first]
+                        target = moves.column(j * k + h)
                         for i in range(m):
-                            target[i] = gain[i] * v[j * JK_STRIDE + i] * z[h * JK_STRIDE + i]
+                            target[i] = each.gain[i] * v[j * JK_STRIDE + i] * z[h * JK_STRIDE + i]
             else:
                 for j in range(exogenous):
-                    target, column = &out[j, first], terms.z + j * JK_STRIDE
+                    target, column = moves.column(j), terms.z + j * JK_STRIDE
                     for i in range(m):
-                        target[i] = alpha[i] * column[i]
+                        target[i] = each.alpha[i] * column[i]
                 for j in range(q):
-                    target = &out[exogenous + j, first]
+                    target = moves.column(exogenous + j)
                     for i in range(m):
-                        target[i] = alpha[i] * d[j * JK_STRIDE + i] + beta[i] * v[j * JK_STRIDE + i]
+                        target[i] = (each.alpha[i] * d[j * JK_STRIDE + i]
+                                     + each.beta[i] * v[j * JK_STRIDE + i])
+            if summed:
+                memcpy(moves.column(p), panel.ones, m * sizeof(double))
+                for j in range(p + 1):
+                    clear_padding(moves.column(j), m)
+                panel.gram(&out[0, 0], moves.data, copies, p + 1, m)
+            else:
+                for j in range(p):
+                    memcpy(&out[j, first], moves.column(j), m * sizeof(double))
             first += m
+        if summed:
+            symmetrize(&out[0, 0], p + 1)
     return result[0].T, result[1]
 
 
 cdef bint factor(double *rows, ptrdiff_t n, ptrdiff_t count, ptrdiff_t step,
                  double least) noexcept nogil:
-    """Cholesky's L for the first n rows; any further row b becomes L⁻¹b. False if a pivot is small."""
+    """Cholesky's L for n rows, and L⁻¹b for each further row b. False if a pivot is small."""
     cdef ptrdiff_t i, j
     cdef double entry
     for i in range(count):

@@ -147,8 +147,16 @@ class Design:
         return lost
 
 
-def how_to_drop(design: Design, unwanted: BoolArray) -> str:
-    """For a model from a formula, in words that a formula has."""
+def how_to_drop(design: Design, null: FloatArray) -> str:
+    """The last column of each relation is to go. For a formula, say so in its own words."""
+    raw = design.directions(null)
+    raw /= abs(raw).max(axis=1, keepdims=True) + 1e-300
+    unwanted = np.zeros(design.p, dtype=bool)
+    for j in np.flatnonzero(design.undetermined(null))[::-1]:
+        unwanted[j] = True
+        unwanted[j] = np.linalg.matrix_rank(raw[unwanted], 1e-9) == unwanted.sum()
+        if unwanted.sum() == null.shape[1]:
+            break
     origin = design.rows.origin
     said = origin and advice.how_to_drop(origin.terms, set(compress(design.names, unwanted)))
     return said or f"Drop {named(design.names, unwanted)}"

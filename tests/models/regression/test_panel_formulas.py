@@ -217,5 +217,6 @@ def test_the_bias_of_many_pairs_takes_no_refits(rng, monkeypatch, family):
     result = jk.jackknife(model, clusters="pair", method="one-step")
     monkeypatch.setattr(absorbed_fit.AbsorbedFit, "solve", None)
     steps_alone = (result.n_units - 1) * (result.replicates().mean(axis=0) - result.estimate)
-    assert (abs(steps_alone - full.bias) > 0.06 * full.standard_error).any()
-    oracle.assert_within(result.bias, full.bias, full.standard_error, 0.02)
+    ours, plain = (abs(b - full.bias) / full.standard_error for b in (result.bias, steps_alone))
+    # The term is of second order, so some error is left: see docs/mathematics.md.
+    assert ours.max() < min(plain.max() / 4, 0.05)

@@ -197,7 +197,7 @@ def refuse_undetermined(within: Within, run: Runner) -> None:
     raise RankDeficientError(
         f"X has columns that are collinear once {' and '.join(names)} "
         f"{'is' if len(names) == 1 else 'are'} absorbed{within.solution.caveat}: "
-        f"{named(design.names, within.lost)}. {how_to_drop(design, ~within.solution.kept)}."
+        f"{named(design.names, within.lost)}. {how_to_drop(design, within.solution.null)}."
     )
 
 

@@ -126,11 +126,15 @@ class IVFit(EquationFit):
         return Terms(self.design.panel(chunk), SQUARED, self.origin, self.stages.whitener)
 
     def row_moves(
-        self, chunk: Chunk, absorbed: FloatArray | None = None, downdate: bool = True
+        self,
+        chunk: Chunk,
+        absorbed: FloatArray | None = None,
+        downdate: bool = True,
+        summed: bool = False,
     ) -> tuple[FloatArray, BoolArray]:
         own = self.stages.U, self.stages.explained
         return two_stage.row_moves(
-            self.terms(chunk), *own, absorbed, downdate, self.of_first_stages
+            self.terms(chunk), *own, absorbed, downdate, self.of_first_stages, summed
         )
 
     def unit_moves(self, scores: FloatArray, hessians: FloatArray) -> tuple[FloatArray, BoolArray]:
@@ -196,12 +200,7 @@ def _check_first_stage(design: Design, factor: FloatArray, roles: Roles) -> None
         return
     null = np.pad(null, ((0, roles.endogenous), (0, 0)))
     lost = design.undetermined(null)
-    # Of the columns in each relation, the last is the one to go.
-    unwanted = np.zeros(design.p, dtype=bool)
-    for j in np.flatnonzero(lost)[::-1]:
-        unwanted[j] = True
-        unwanted[j] = np.linalg.matrix_rank(null[unwanted]) == unwanted.sum()
     raise RankDeficientError(
         f"X and the instruments have collinear columns: {named(design.names, lost)}. "
-        f"{how_to_drop(design, unwanted)}."
+        f"{how_to_drop(design, null)}."
     )

@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import FirstPass, Pending
 from jkfast._deviations.moves import Moves, Steps
+from jkfast._deviations.sums import DeviationSums
 from jkfast._kernels.regression import by_row
 from jkfast._models.equations import EquationSums
 from jkfast._models.regression.absorbed.crossed_downdates import (
@@ -40,6 +43,24 @@ class StageSteps(Steps):
         if self.units.by_row:
             return Moves(*self.fit.row_moves(batch.removed()))
         return Moves(*self.fit.unit_moves(*EquationSums.of(self.changes(batch), self.fit.design.p)))
+
+    def first_pass(self) -> tuple[DeviationSums | None, list[Pending]]:
+        if not self.units.by_row:
+            return super().first_pass()
+        lean = Footprint(self.fit.rows.lean_width(self.footprint.row, 2), 0)
+        sums, pending = self.units.reduce(self._working_sums, self.run, lean)
+        return sums.turned(self.fit.basis), pending
+
+    def _working_sums(self, batch: Batch) -> FirstPass:
+        """The kernel adds up the rows' moves, and writes none of them."""
+        products, fragile = self.fit.row_moves(batch.chunk, summed=True)
+        places = np.flatnonzero(fragile)
+        nothing = np.broadcast_to(0.0, (batch.size, len(self.fit.names)))
+        pending = [Pending(Deviations.of(batch, nothing).select(places), {})] if len(places) else []
+        count = products[-1, -1] - (batch.chunk.select(places).counts().sum() if pending else 0)
+        return FirstPass(
+            DeviationSums.of_moments(count, products[-1, :-1], products[:-1, :-1]), pending
+        )
 
 
 class CrossedStageSteps(AbsorbedSteps["IVFit"]):

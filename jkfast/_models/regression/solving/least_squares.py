@@ -228,7 +228,7 @@ def check_magnitudes(names: Sequence[str], sizes: FloatArray) -> None:
 
 def _collinear(design: Design, solution: LeastSquares) -> RankDeficientError:
     lost = design.undetermined(solution.null)
-    remedy = how_to_drop(design, ~solution.kept)
+    remedy = how_to_drop(design, solution.null)
     if design.intercept and lost[0] and solution.null.shape[1] == 1 and not design.rows.origin:
         remedy += ", or pass intercept=False"
     argument = design.rows.fields[design.field].argument if design.field else "X"
