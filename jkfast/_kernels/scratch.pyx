@@ -108,9 +108,8 @@ cdef class Allocator:
 
     def close(self):
         """Make and keep no more files. One that holds an array goes when that array does."""
-        cdef ptrdiff_t k
         self.new_file = self.error = None
-        for k in range(SPARES):
+        for _ in range(SPARES):
             self.set_aside(NULL)
 
     cdef void set_aside(self, Header *block) noexcept:

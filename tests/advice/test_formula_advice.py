@@ -106,11 +106,6 @@ def test_frames(advice):
         ols("y ~ x | I(row % 5)"),
         same=ols("y ~ x | t"),
     ),
-    case(
-        r"add x:C\(g\) before the \|",
-        ols("y ~ z | h[x]"),
-        ols("y ~ z + x:C(h) | h"),
-    ),
     [
         case(
             r"write I\(yes / \(yes \+ no\)\) and pass yes \+ no as weights",
@@ -142,7 +137,7 @@ def test_frames(advice):
         ols("y ~ I(x * shifted.to_numpy())"),
     ),
     case("Merge levels, or drop that term", ols("y ~ x + C(row):C(z)"), ols("y ~ x")),
-    case("Drop 'x'", ols("y ~ x + twice"), ols("y ~ twice")),
+    case("Drop 'twice'", ols("y ~ x + twice"), ols("y ~ x")),
     case(
         r"Add C\(g\)",
         lambda: RLM.from_formula("y ~ x | h", d),
@@ -160,7 +155,7 @@ def test_over_identified_instruments_give_two_stage_least_squares(rng, formula, 
     z1, z2, c, u, v = rng.standard_normal((5, 120))
     a = z1 + z2 + c + u
     frame = pd.DataFrame({"y": a + c + u + v, "a": a, "c": c, "z1": z1, "z2": z2, "g": g})
-    message("For instruments, write an MEstimator.*ee_2sls", ols(formula, frame))
+    message("Use IV.from_formula", ols(formula, frame))
     data = frame.y.to_numpy(), a, np.c_[z1, z2], np.c_[np.ones(120), c]
 
     def two_stages(y, a, Z, C):

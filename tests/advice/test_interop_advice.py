@@ -223,11 +223,9 @@ HOLED = d.assign(x=put(x, range(5), np.nan))
             ),
         )
         for study in (
-            partial(event_study, "twfe"),
             partial(event_study, "did2s"),
             partial(event_study, "saturated"),
             did2s,
-            partial(feols, "y ~ 1 | unit | x ~ b"),
         )
     ],
     case(

@@ -54,9 +54,9 @@ SHIFTED = d[["x", "z"]].assign(shifted=x + h)
         lambda said: OLS(without(said, SHIFTED), y, absorb=h),
     ),
     case(
-        "Drop 'x0', or pass intercept=False",
+        "Drop 'x3', or pass intercept=False",
         partial(OLS, DUMMIES, y, intercept=True),
-        partial(OLS, DUMMIES[:, 1:], y, intercept=True),
+        partial(OLS, DUMMIES[:, :3], y, intercept=True),
         partial(OLS, DUMMIES, y, intercept=False),
     ),
     case(

@@ -59,7 +59,6 @@ def test_equals_refitting_in_pyfixest(d, name):
 
 def test_refusals_and_a_warning(d):
     for fit, message in [
-        (pyfixest.feols("y ~ 1 | firm | x ~ z", d), "without instruments"),
         (pyfixest.feols("y + z ~ x", d), "fetch_model"),
         (pyfixest.feols("y ~ x", d, lean=True), "has not kept its data"),
     ]:

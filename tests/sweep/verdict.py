@@ -12,7 +12,7 @@ import numpy as np
 import jkfast as jk
 
 from sweep import data, models, ways
-from sweep.containers import STORED, Container
+from sweep.containers import FORMULAS, STORED, Container
 from sweep.data import pick
 
 # NaN passes through each of these to just the values that depend on it.
@@ -135,7 +135,9 @@ class Case:
         """Patterns for the errors whose causes are true of this case."""
         patterns = [*self.way.refusals, *self.twin.refusals]
         if expected is None:
-            return [*patterns, NO_ESTIMATE, "only one"]
+            # A formula leaves out a column that the effects absorb, and may then lose another.
+            goes_on = self.container.kind in FORMULAS and self.twin.absorbed
+            return [*patterns, NO_ESTIMATE, "only one", *[FAILED_SAMPLE] * bool(goes_on)]
         if expected.errors is None:
             patterns += ["only one", "Too few", FAILED_SAMPLE]
         # A group without an estimate can be left without rows too.

@@ -5,8 +5,8 @@ Their cross products are T = diag(I, S). A unit takes the share κᵢ of each ro
 
     U = Σ κᵢwᵢ zᵢzᵢᵀ + Σ m mᵀ / r        m = Σ κᵢwᵢ zᵢ, and r the weight left, for each major level
 
-where the second sum allows for each level's new mean. If the level has a slope, it has a like term for
-its new slope, about that mean.
+where the second sum allows for each level's new mean. If the level has a slope, it has a like term
+for its new slope, about that mean.
 
 Conjugate gradients solve (T - U) δ = ψ on
 the unit's own rows and the levels that they touch, with T⁻¹ to precondition. An effect that loses
@@ -385,7 +385,7 @@ cdef class Downdates:
         return bound + largest + self.reach * u.factors * heaviest
 
     cdef double enter_lines(self, ptrdiff_t first) noexcept nogil:
-        """Lay out the cells' slopes. Returns the largest share that leaves of one that must stay."""
+        """Lay out the cells' slopes. Returns the largest share that leaves of one that stays."""
         cdef Unit *u = &self.u
         cdef ptrdiff_t i, c
         cdef double squares, left, lean, largest = 0

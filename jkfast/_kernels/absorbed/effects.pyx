@@ -213,7 +213,8 @@ cdef class Crossing:
         if (
             bounds[size] != codes.shape[0]
             or (self.weighted and weights.shape[0] != codes.shape[0])
-            or (self.sloped and (loads.shape[0], loads.shape[1]) != (codes.shape[0], codes.shape[1]))
+            or (self.sloped and loads.shape[0] != codes.shape[0])
+            or (self.sloped and loads.shape[1] != codes.shape[1])
         ):
             raise ValueError("the bounds, weights or loads do not match the codes")
         room = leading * min(codes.shape[0] * (codes.shape[1] - leading), size * minor) + 1

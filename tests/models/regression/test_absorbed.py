@@ -345,7 +345,7 @@ def refusals():
     F, J = jk.OLS.from_formula, jk.jackknife
     return {
         "'size' is absorbed by the effects of 'firm',": lambda: J(
-            F("y ~ x + size | year + firm", d)
+            jk.OLS(d[["x", "size"]], d.y, absorb=d[["year", "firm"]])
         ),
         "'year' is absorbed by the effects of 'year',": lambda: J(
             jk.GLM.from_formula("count ~ year | firm + year", d, "poisson")
@@ -361,8 +361,7 @@ def refusals():
         ),
         "X has no columns": lambda: F("y ~ 1 | firm", d),
         "absorb='frim' is not a column.*'firm'": lambda: F("y ~ x | frim", d),
-        "varying slopes": lambda: F("y ~ x | firm[year]", d),
-        "must have one": lambda: F("y ~ 1 | firm | x ~ year", d),
+        "Use IV.from_formula": lambda: F("y ~ 1 | firm | x ~ year", d),
         "RLM absorbs no effects": lambda: jk.RLM.from_formula("y ~ x | firm", d),
         "absorb has 159 rows": lambda: jk.OLS(X, y, absorb=state[1:]),
         "absorb='firm' names a column": lambda: jk.OLS(X, y, absorb="firm"),

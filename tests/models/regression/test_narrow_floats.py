@@ -23,11 +23,14 @@ def test_a_regressor_that_the_effects_absorb(people):
         jk.OLS(X, people.y, absorb=effects),
         jk.OLS(X.to_numpy(), people.y, absorb=effects),
         jk.GLM(X, people.y, "poisson", absorb=effects),
-        jk.OLS.from_formula("y ~ x + age | person + year", people),
-        jk.OLS.from_formula("y ~ x + I(age / 10) | person + year", pl.from_pandas(people)),
     ):
         with pytest.raises(jk.RankDeficientError, match=r"is absorbed by.*narrow floats"):
             jk.jackknife(model)
+    for model in (
+        jk.OLS.from_formula("y ~ x + age | person + year", people),
+        jk.OLS.from_formula("y ~ x + I(age / 10) | person + year", pl.from_pandas(people)),
+    ):
+        assert jk.jackknife(model).names == ("x",)
 
 
 def test_shares_that_add_up_to_one(rng):
