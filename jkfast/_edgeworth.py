@@ -2,11 +2,12 @@
 
 from typing import Literal
 
+from jkfast._call import Given
 from jkfast._checks import check_choice
 from jkfast._inference.edgeworth import EdgeworthResult
 from jkfast._inference.pairs import by_pairs
 from jkfast._interop.statsmodels import FittedResult
-from jkfast._jackknife import as_model, jackknife
+from jkfast._jackknife import jackknife
 from jkfast._models.protocol import Model, Request
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import Table
@@ -39,7 +40,7 @@ def edgeworth(
     (array([-15.98]), array([527.7]), array([1.85]))
     """
     given = model
-    model, start = as_model(given)
+    _, model, start = Given.of(given)
     check_choice("method", method, ("auto", "pairs", "directional"))
     run = Runner(1 if model._calls_user else None)
     in_memory = isinstance(model._rows, Table) and not model._must_be_stored

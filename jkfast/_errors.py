@@ -1,9 +1,11 @@
 """The exceptions, and the phrases that messages share."""
 
+import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from itertools import islice
 
 import numpy as np
@@ -52,6 +54,24 @@ class ConvergenceError(RuntimeError):
     """
 
 
+_subject = ContextVar("subject", default="")
+
+
+@contextlib.contextmanager
+def about(model: str) -> Iterator[None]:
+    """Begin any warning or error with the name of one among several models."""
+    prefix = f"Model {model!r}: "
+    token = _subject.set(prefix)
+    try:
+        yield
+    except (TypeError, ValueError, ConvergenceError) as error:
+        if len(error.args) == 1 and isinstance(error.args[0], str):
+            error.args = (prefix + error.args[0],)
+        raise
+    finally:
+        _subject.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
     package = os.path.dirname(__file__) + os.sep
@@ -61,7 +81,7 @@ def warn(message: str) -> None:
         or frame.f_globals.get("__name__") == "functools"
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JackknifeWarning, stacklevel=level)
+    warnings.warn(_subject.get() + message, JackknifeWarning, stacklevel=level)
 
 
 def refuse_or_warn(affected: NDArray[np.bool_], problem: str, remedy: str) -> None:

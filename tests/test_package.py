@@ -24,7 +24,7 @@ PACKAGE = Path(jk.__file__).parent
 LAYERS = [
     *("_version", "_public", "_types", "_errors", "_checks", "_kernels", "cython_api"),
     *("_rows", "_solvers", "_units", "_deviations", "_models", "_interop", "_methods"),
-    *("_report", "_inference", "_config", "_jackknife", "_edgeworth"),
+    *("_report", "_inference", "_config", "_call", "_several", "_jackknife", "_edgeworth"),
 ]
 
 

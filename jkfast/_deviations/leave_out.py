@@ -1,13 +1,17 @@
 """The means to compute one fit's deviations for one way of leaving out."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.sums import DeviationSums, Extent
+from jkfast._deviations.transformation import Transformation
 from jkfast._deviations.weighing import Weighing
+from jkfast._kernels.terms import Terms
+from jkfast._rows.chunk import Chunk
 from jkfast._rows.runner import Runner
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
@@ -31,6 +35,14 @@ class FirstPass(NamedTuple):
     pending: list[Pending]
 
 
+class EachRowsOwn(NamedTuple):
+    """Deviations that a kernel can form row by row: `basis` times a multiple of each row's z."""
+
+    terms: Callable[[Chunk], Terms]
+    downdates: bool
+    basis: FloatArray
+
+
 class LeaveOut(ABC):
     """Most deviations come from the unit's own rows, during a pass over the units.
 
@@ -45,6 +57,17 @@ class LeaveOut(ABC):
     @abstractmethod
     def deviations(self, batch: Batch) -> tuple[Deviations, BoolArray]:
         """A deviation for each unit of the batch, and which are pending."""
+
+    @property
+    def by_kernel(self) -> EachRowsOwn | None:
+        return None
+
+    def sums_of(self, transformation: Transformation, kept: IntArray) -> DeviationSums | None:
+        """The sums of the transformed deviations, if there is a way that does not form them all.
+
+        The units in `kept`, which were pending, are not among them.
+        """
+        return None
 
     def write(self, batch: Batch, base: FloatArray, out: FloatArray) -> None:
         """Put base + δ into an array in Fortran order. What a pending unit gets is arbitrary."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jkfast._deviations.sums import DeviationSums
+from jkfast._deviations.sums import Closed, DeviationSums
 from jkfast._solvers.matrices import scatter, variances
 from jkfast._solvers.outcome import Cause
 from jkfast._types import BoolArray, FloatArray, IntArray
@@ -16,7 +16,8 @@ class Summary:
     """Each stratum's count, mean deviation and variance factor, and what they add up to.
 
     `within` is the covariance about the strata's means, or only its diagonal. `weights` is what
-    each of those means weighs in the covariance about another point.
+    each of those means weighs in the covariance about another point. If some strata are `closed`,
+    `means`, `weights` and `alone` are only of the others.
     """
 
     within: FloatArray
@@ -30,10 +31,11 @@ class Summary:
     alone: BoolArray | None = None  # strata of one replicate, which is taken about the estimate
     pulled: FloatArray | None = None  # the centre of uneven units
     partial: bool = False  # whether some failed sample kept a parameter
+    closed: Closed | None = None
 
     @classmethod
     def of(cls, sums: DeviationSums, units: Units) -> "Summary":
-        sizes, means, between = _pool(sums, units)
+        sizes, held, means, between = _pool(sums, units)
         counts = sizes
         pulled = None
         if units.uneven:
@@ -51,12 +53,12 @@ class Summary:
             causes = causes | part.causes
         if sums.failed:
             failed = np.sort(np.concatenate([part.numbers for part in sums.failed]))
-        weights = factors * sizes
+        weights = (factors * sizes)[held]
         alone = units.strata.alone if units.strata else None
+        alone = None if alone is None else alone[held]
         partial = bool(sums.failed) and any(part.partial for part in sums.failed)
-        return cls(
-            within, counts, means, factors, weights, lost, failed, causes, alone, pulled, partial
-        )
+        rest = lost, failed, causes, alone, pulled, partial, sums.closed
+        return cls(within, counts, means, factors, weights, *rest)
 
     def _offsets(self, center: str) -> tuple[FloatArray, FloatArray] | None:
         """The means as seen from the centre, and their weights."""
@@ -74,6 +76,8 @@ class Summary:
 
     def variance(self, center: str) -> FloatArray:
         own = self.within if self.within.ndim == 1 else self.within.diagonal()
+        if self.closed and center == "estimate":
+            own = own + self.closed.between
         offsets = self._offsets(center)
         return own + np.einsum("hj,h,hj->j", *offsets, offsets[0]) if offsets else own
 
@@ -83,21 +87,30 @@ class Summary:
         if self.pulled is not None:
             return self.pulled
         # A lone replicate has no others to cancel its first-order move.
-        return (self.weights if self.alone is None else self.weights * ~self.alone) @ self.means
+        drift = (self.weights if self.alone is None else self.weights * ~self.alone) @ self.means
+        return drift + self.closed.drift if self.closed else drift
 
 
-def _pool(sums: DeviationSums, units: Units) -> tuple[FloatArray, FloatArray, FloatArray | None]:
-    """Each stratum's count and mean, and the scatter between the batches within strata."""
+def _pool(
+    sums: DeviationSums, units: Units
+) -> tuple[FloatArray, IntArray | slice, FloatArray, FloatArray | None]:
+    """Each stratum's count; those not closed, with their means; and the scatter of their parts."""
     if units.strata is None and len(sums.parts) == 1:
-        return sums.parts[0].counts, sums.parts[0].means, None
+        return sums.parts[0].counts, slice(None), sums.parts[0].means, None
     size = 1 if units.strata is None else len(units.strata.counts)
-    counts, means = np.zeros(size), np.zeros((size, len(sums.scatter)))
+    counts, is_held = np.zeros(size), np.ones(size, dtype=bool)
+    if sums.closed and units.strata:
+        closed = np.concatenate(sums.closed.strata)
+        counts[closed], is_held[closed] = units.strata.counts[closed], False
+    held = np.flatnonzero(is_held)
+    means = np.zeros((len(held), len(sums.scatter)))
     if not sums.parts:
-        return counts, means, None
+        return counts, held, means, None
     strata, sizes, own = map(np.concatenate, zip(*(part[:3] for part in sums.parts), strict=True))
+    places = np.searchsorted(held, strata)
     counts += np.bincount(strata, sizes, size)
-    np.add.at(means, strata, sizes[:, None] * own)
-    means /= np.where(counts > 0, counts, 1)[:, None]
+    np.add.at(means, places, sizes[:, None] * own)
+    means /= np.where(counts > 0, counts, 1)[held, None]
     weights = sizes * units.variance_factors(counts)[strata] if units.strata else sizes
     moments = variances if sums.scatter.ndim == 1 else scatter
-    return counts, means, moments(own - means[strata], weights).about_mean
+    return counts, held, means, moments(own - means[places], weights).about_mean

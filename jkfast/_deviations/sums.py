@@ -48,6 +48,22 @@ class Means(NamedTuple):
     factor: float = 1.0
 
 
+@dataclass(eq=False)
+class Closed:
+    """An accumulator of whole strata, whose means would be too many to keep.
+
+    `drift` adds up each one's factor × count × mean, and `between` the same with the mean's square.
+    """
+
+    strata: list[IntArray]
+    drift: FloatArray
+    between: FloatArray
+
+    def __add__(self, other: "Closed") -> "Closed":
+        drift, between = self.drift + other.drift, self.between + other.between
+        return Closed(self.strata + other.strata, drift, between)
+
+
 class Failures(NamedTuple):
     """Some units whose samples failed, and the parameters that any of them lost."""
 
@@ -79,6 +95,7 @@ class DeviationSums:
     failed: list[Failures]
     extent: Extent = UNKNOWN
     pulled: FloatArray | float = 0.0
+    closed: Closed | None = None
 
     def __add__(self, other: "DeviationSums") -> "DeviationSums":
         total = self.scatter + other.scatter
@@ -94,10 +111,15 @@ class DeviationSums:
                 parts[-2:] = [a._replace(counts=counts, means=a.means + share * gap)]
         extent = self.extent + other.extent
         pulled = self.pulled + other.pulled
-        return DeviationSums(total, parts, self.failed + other.failed, extent, pulled)
+        closed = self.closed or other.closed
+        if self.closed and other.closed:
+            closed = self.closed + other.closed
+        return DeviationSums(total, parts, self.failed + other.failed, extent, pulled, closed)
 
     def within(self, extent: Extent) -> "DeviationSums":
-        return DeviationSums(self.scatter, self.parts, self.failed, extent, self.pulled)
+        return DeviationSums(
+            self.scatter, self.parts, self.failed, extent, self.pulled, self.closed
+        )
 
     @classmethod
     def of_scatter(cls, count: float, mean: FloatArray, about_mean: FloatArray) -> "DeviationSums":

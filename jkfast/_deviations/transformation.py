@@ -8,10 +8,13 @@ import numpy as np
 from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.weighing import NARROW
 from jkfast._solvers.matrices import multiply
-from jkfast._types import FloatArray
+from jkfast._types import AnyArray, BoolArray, FloatArray, IntArray
 
 
 class Transformation(ABC):
+    described = "a function of"  # comes before the model's title, in a table's heading
+    calls_user = False
+
     @abstractmethod
     def deviations(self, deviations: FloatArray) -> FloatArray: ...
 
@@ -31,6 +34,63 @@ class Transformation(ABC):
         both = self.deviations(np.array([direction, -direction]))
         change: FloatArray = (both[0] - both[1]) / 2
         return change
+
+
+class Curved(Transformation):
+    """One that is not linear. `typical` is the usual size of each parameter's deviations."""
+
+    typical: FloatArray
+
+    def short_steps(self, directions: FloatArray, count: float) -> FloatArray:
+        errors = np.where(self.typical > 0, self.typical * np.sqrt(count), np.inf)
+        lengths = (abs(directions) / errors).max(axis=1)
+        return 0.01 / np.where(lengths > 0, lengths, 1e100)
+
+    def spread(self, count: float) -> FloatArray:
+        return np.asarray(self.typical * np.sqrt(count))
+
+
+@dataclass(eq=False)
+class Contrast(Curved):
+    """Some groups of a table less their baselines, or over them less one.
+
+    `estimate` has a row for each group, and `bases` has each group's baseline, or -1. There is an
+    output for each group in `others`. One that is `undefined` counts as zero throughout.
+    """
+
+    estimate: FloatArray
+    bases: IntArray
+    others: IntArray
+    relative: bool
+    undefined: BoolArray
+    typical: FloatArray
+    described: str = ""
+
+    def sides(self, values: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """From a value for each parameter, those of each output's own group and of its baseline."""
+        table = values.reshape(*values.shape[:-1], *self.estimate.shape)
+        own, base = (table[..., k, :] for k in (self.others, self.bases[self.others]))
+        shape = *values.shape[:-1], len(self.undefined)
+        return own.reshape(shape), base.reshape(shape)
+
+    @np.errstate(all="ignore")
+    def deviations(self, deviations: FloatArray) -> FloatArray:
+        own, base = self.sides(deviations)
+        a, b = self.sides(self.estimate.ravel())
+        changes = (own - a / b * base) / (b + base) if self.relative else own - base
+        if self.relative:
+            # What is left of a baseline that has fallen to zero is only rounding.
+            changes[abs(b + base) <= 1e-13 * abs(b)] = np.nan
+        changes[:, self.undefined] = 0
+        return changes
+
+    def apply(self, found: Deviations) -> Deviations:
+        mapped = replace(found, lost=None).checked(self.deviations(found.values))
+        if found.lost is None:
+            return mapped
+        lost = np.logical_or(*self.sides(found.lost))
+        lost = lost if mapped.lost is None else lost | mapped.lost
+        return replace(mapped, lost=lost, causes=found.causes | mapped.causes)
 
 
 @dataclass(eq=False)

@@ -1,8 +1,7 @@
 """Inference on each parameter's own degrees of freedom: Hansen's, or a survey design's."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -11,6 +10,7 @@ from jkfast._errors import named, warn
 from jkfast._inference import intervals, wald
 from jkfast._inference.findings import Findings
 from jkfast._inference.intervals import Alternative, Interval
+from jkfast._inference.transform import Carry
 from jkfast._inference.two_way import TwoWay
 from jkfast._inference.wald import WaldTest
 from jkfast._report.table import Report
@@ -108,10 +108,8 @@ class Adjusted(Findings):
         eta = float(self.degrees[matrix.any(axis=0)].min(initial=self.df))
         return wald.wald_test(matrix, excess, self).statistic if eta >= len(matrix) else 0, eta
 
-    def transformed(
-        self, f: Callable[[FloatArray], Any], value: FloatArray, names: tuple[str, ...]
-    ) -> "Adjusted":
-        return adjust(super().transformed(f, value, names))
+    def transformed(self, carry: Carry, value: FloatArray, names: Sequence[str]) -> "Adjusted":
+        return adjust(super().transformed(carry, value, names))
 
     def report(self, as_part: bool = False) -> Report:
         plain = super().report(as_part=True)

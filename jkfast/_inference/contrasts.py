@@ -4,6 +4,7 @@ import numpy as np
 
 from jkfast._methods.replicates import Replicates
 from jkfast._models.information import Information
+from jkfast._rows.columns import MOST_COLUMNS
 from jkfast._rows.rows import cuts
 from jkfast._types import FloatArray
 
@@ -24,6 +25,11 @@ def gradients(replicates: Replicates, basis: FloatArray, count: int) -> FloatArr
             moves = transformation.deviations(moves)
         return np.asarray(np.subtract(*np.split(moves, 2)) / (2 * lengths))
 
+    if size * len(slopes(np.zeros((1, len(basis))), np.ones((1, 1)))[0]) > MOST_COLUMNS**2:
+        raise ValueError(
+            f"The gradients of so many values in {size:,} parameters would not fit in memory. Pick "
+            "some of the values first, as with transform(lambda m: m[:100])."
+        )
     parts = []
     for start, stop in cuts(size, len(basis)):
         some = basis.T[start:stop] if basis.ndim == 2 else np.eye(stop - start, size, start) * basis

@@ -43,14 +43,21 @@ class Resting:
         replicates = self.replicates
         df = np.full(len(self.lost), float(self.df))
         if not replicates.units.reweighs:
-            domains = replicates.fit.domains or Domains(whole_domain, np.ones((1, 1)), 1)
-            own = domains.design_df(self.sample)
+            own = self._design_df(replicates)
             if len(own) > 1 and replicates.transformations:
                 pulls = abs(contrasts.gradients(replicates, self._errors(), self.count))
                 depends = pulls > 1e-7 * pulls.max(axis=1, keepdims=True)
                 own = np.where(depends, own, self.df).min(axis=1)
             df[:] = own
         return Degrees(np.where(self.lost, np.nan, df), np.where(self.lost, np.nan, 1.0))
+
+    def _design_df(self, replicates: Replicates) -> FloatArray:
+        """For each of the fit's parameters, or one figure for all."""
+        if parts := replicates.method.parts:
+            each = (np.broadcast_to(self._design_df(p), len(p.fit.names)) for p in parts)
+            return np.concatenate(list(each))
+        domains = replicates.fit.domains or Domains(whole_domain, np.ones((1, 1)), 1)
+        return domains.design_df(self.sample._replace(units=replicates.units))
 
     def _errors(self) -> FloatArray:
         """About the standard errors from before any `transform`."""

@@ -1,22 +1,22 @@
 """What a result knows: the replicates, their moments, and the figures that follow from them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
 from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.summary import Summary
 from jkfast._deviations.weighing import NARROW
-from jkfast._inference import contrasts, intervals, transform, wald
+from jkfast._inference import contrasts, intervals, wald
 from jkfast._inference.degrees import Degrees, Resting
 from jkfast._inference.few_units import own_degrees, rests_on_few
 from jkfast._inference.intervals import Alternative, Interval
 from jkfast._inference.shape import Shape
 from jkfast._inference.strength import first_stage_notes
+from jkfast._inference.transform import Carry
 from jkfast._inference.wald import WaldTest
 from jkfast._methods import failures
 from jkfast._methods.bias import estimate_bias
@@ -151,13 +151,9 @@ class Findings:
         """An estimate that is NaN has only zeros in the matrix."""
         return matrix @ np.nan_to_num(self.estimate) - target
 
-    def transformed(
-        self, f: Callable[[FloatArray], Any], value: FloatArray, names: tuple[str, ...]
-    ) -> "Findings":
-        """The findings for f(θ), where `value` is f at the estimate."""
-        replicates, summary, unknown = transform.carry(
-            self.replicates, self.summary, f, self.estimate, value, self.unknown
-        )
+    def transformed(self, carry: Carry, value: FloatArray, names: Sequence[str]) -> "Findings":
+        """The findings for a function of the parameters, whose `value` is that at the estimate."""
+        replicates, summary, unknown = carry(self.replicates, self.summary, self.unknown)
         if Cause.UNDEFINED in summary.causes:
             failures.report(summary, replicates.units, names, self.on_failure)
         if replicates.drop:
@@ -184,10 +180,31 @@ class Findings:
             on_failure=self.on_failure,
         )
 
+    def part(self, k: int) -> "Findings":
+        """Those of one among several models."""
+        own = self.replicates.method.parts[k]
+        return Findings(
+            replicates=own,
+            summary=own.summary(),
+            estimate=own.fit.estimate,
+            names=own.fit.names,
+            center=self.center,
+            on_failure=self.on_failure,
+        )
+
+    def _parts(self) -> Iterator[tuple[int, str, Replicates]]:
+        models = getattr(self.replicates.fit, "models", ())
+        return zip(range(len(models)), models, self.replicates.method.parts, strict=True)
+
     @cached_property
     def first_stage_notes(self) -> tuple[str, ...]:
-        stages = self.replicates.fit.first_stages
-        return first_stage_notes(self, stages) if stages else ()
+        if stages := self.replicates.fit.first_stages:
+            return first_stage_notes(self, stages)
+        try:
+            staged = [(name, self.part(k)) for k, name, p in self._parts() if p.fit.first_stages]
+        except ValueError:
+            return ()  # The data have changed, and the table must still print.
+        return tuple(f"{name!r}: {note}" for name, own in staged for note in own.first_stage_notes)
 
     def each_replicate(self) -> FloatArray:
         self.one_way("replicates()")
@@ -252,6 +269,8 @@ class Findings:
         def task(batch: Batch) -> tuple[IntArray, AnyArray]:
             counts = batch.counts()
             numbers = batch.numbers()
+            if counts is None and not len(dropped):
+                return numbers, values(batch)
             keep = np.isin(numbers, dropped, invert=True) & (counts is None or counts != 0)
             return numbers[keep], values(batch)[keep]
 
@@ -264,9 +283,11 @@ class Findings:
         t, pvalue = intervals.t_test(self.estimate, *self.reference)
         replicates, fit = self.replicates, self.replicates.fit
         units = replicates.units
-        has_free_bias = replicates.method.name == "full" and not fit.smoothed
+        every = replicates.method.parts or (replicates,)
+        has_free_bias = replicates.method.name == "full" and not any(r.fit.smoothed for r in every)
+        steps = (transformation.described for transformation in replicates.transformations[::-1])
         return Report(
-            subject=f"a function of {fit.title}" if replicates.transformations else fit.title,
+            subject=" ".join([*dict.fromkeys(steps), fit.title]),
             method=replicates.method.name,
             center=self.center,
             n_obs=fit.n_obs,
@@ -278,7 +299,7 @@ class Findings:
             + (units.strata.notes(units.noun) if units.strata else ()),
             most_rows=500 if fit.leverage and not replicates.transformations else 60,
             n_failed=len(self.summary.failed),
-            n_refitted=len(replicates.refitted),
+            n_refitted=len(np.unique(np.concatenate([own.refitted for own in every]))),
             far_from_full=self._far_from_full,
             dropped=replicates.drop,
             noun=replicates.units.noun,
@@ -298,7 +319,15 @@ class Findings:
     def _far_from_full(self) -> tuple[str, ...]:
         if not self.unchecked:
             return ()
-        return self._flagged(lambda: far_from_full(self.replicates, self.summary, self.center))
+
+        def far(own: Replicates, summary: Summary | None = None) -> BoolArray:
+            if own.method.parts and not own.transformations:
+                return np.concatenate([far(part) for part in own.method.parts])
+            if own.equations.exact:
+                return np.zeros(len(own.fit.names), dtype=bool)
+            return far_from_full(own, summary or own.summary(), self.center)
+
+        return self._flagged(lambda: far(self.replicates, self.summary))
 
     @cached_property
     def rests_on_few(self) -> tuple[str, ...]:

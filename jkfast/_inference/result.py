@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import FrozenInstanceError
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, Self, TypeVar
 
 from jkfast._checks import check_choice, check_flag, require
@@ -10,6 +10,9 @@ from jkfast._inference import display, intervals, transform
 from jkfast._inference.adjusted import Adjusted, adjust, warn_if_f_differs
 from jkfast._inference.findings import Findings
 from jkfast._inference.intervals import Alternative, Interval, IntervalKind
+from jkfast._inference.questions import by_name, constraints, jackknife_plus, lifts, predictions
+from jkfast._inference.questions.lookup import Lookup
+from jkfast._inference.questions.printing import ForMaketables
 from jkfast._inference.wald import WaldTest
 from jkfast._models.names import TableNames
 from jkfast._report.html import as_html
@@ -50,7 +53,7 @@ def _with_scratch(cls: type[R]) -> type[R]:
 
 
 @_with_scratch
-class JackknifeResult:
+class JackknifeResult(ForMaketables):
     """Estimates with their jackknife covariance and bias, as `jackknife` returns them.
 
     A result is immutable. It keeps moments only, and a reference to the model's data: whatever
@@ -211,6 +214,75 @@ class JackknifeResult:
         """
         return self._findings.partial_leverage(slice(None))
 
+    def predictions(self) -> FloatArray:
+        """Each row's fitted value from the sample without its unit: cross-validation.
+
+        It serves OLS, GLM and RLM, and least squares with absorbed effects. For
+        `Scores.from_predictor` it gives the linear predictor, without any offset.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            One value for each row of the data that the model was given. It is NaN for a row that
+            was omitted, and, with a warning, for one that the rest of the sample cannot predict.
+
+        Examples
+        --------
+        >>> import jkfast as jk
+        >>> jk.jackknife(jk.OLS([1, 1, 1], [1.0, 2.0, 6.0])).predictions().round(6)
+        array([4. , 3.5, 1.5])
+        """
+        return predictions.predictions(self._findings)
+
+    def cooks_distance(self) -> FloatArray:
+        """How far each unit moves the fit, δᵀΛδ / (p φ), for OLS and GLM.
+
+        φ is the residual variance or Pearson's dispersion, and 1 for binomial and Poisson models.
+        With absorbed effects, the distance is that of the slopes.
+
+        Returns
+        -------
+        ndarray, shape (units,)
+            In the order of `units`. NaN for a unit without which some parameter is not determined.
+
+        Examples
+        --------
+        >>> import jkfast as jk
+        >>> jk.jackknife(jk.OLS([1, 1, 1], [1.0, 2.0, 6.0])).cooks_distance().round(3)
+        array([0.429, 0.107, 0.964])
+        """
+        return predictions.cooks_distance(self._findings)
+
+    def prediction_interval(self, X: Data, level: float = 0.9) -> Interval:
+        """The jackknife+ interval for the response of each of some new rows.
+
+        For exchangeable rows it covers with probability at least 2 · level - 1, and about `level`
+        in practice. With random folds as clusters it is CV+. The model must have a linear
+        predictor, and no absorbed effects, weights or survey design.
+
+        Parameters
+        ----------
+        X : array_like or frame, shape (m, columns)
+            Columns like the model's X. For a model from a formula, a frame with its variables.
+        level : float, default 0.9
+
+        Returns
+        -------
+        low, high : ndarray, shape (m,)
+            A named tuple. The ends are infinite if there are too few rows for the level.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import jkfast as jk
+        >>> x = np.arange(30.0)
+        >>> r = jk.jackknife(jk.OLS(x, 2 * x + np.sin(x), intercept=True))
+        >>> np.round(r.prediction_interval([10, 40]), 1)
+        array([[19. , 78.8],
+               [21.1, 81. ]])
+        """
+        return jackknife_plus.prediction_interval(self._findings, X, level)
+
     def adjusted(self) -> "AdjustedResult":
         """Inference for few or unequal units, at the cost of one more pass.
 
@@ -278,18 +350,17 @@ class JackknifeResult:
         corrected = check_flag("bias_corrected", bias_corrected)
         return self._findings.interval(level, kind, alternative, corrected)
 
-    def transform(
-        self, f: Callable[[FloatArray], Any], *, names: Sequence[str] | None = None
-    ) -> Self:
+    def transform(self, f: Callable[[Any], Any], *, names: Sequence[str] | None = None) -> Self:
         """The jackknife of f(θ), from f at each replicate.
 
         Parameters
         ----------
         f : callable
-            Takes the parameters and returns a number or a vector. The result is that of one call
-            for each replicate. If f uses only indexing, arithmetic, ufuncs and NumPy's common
-            reductions, as ``lambda b: b[1] / b[2:].sum()`` does, one call serves many at once.
-            A value that is not finite at the estimate is NaN, with a warning.
+            Takes the parameters, which it may index by position, by name or by a term's name.
+            It returns a number, a vector, or a mapping whose keys name the values. The result is
+            that of one call for each replicate. If f uses only indexing, arithmetic, ufuncs and
+            NumPy's common reductions, as ``lambda b: b[1] / b[2:].sum()`` does, one call serves
+            many at once. A value that is not finite at the estimate is NaN, with a warning.
         names : sequence of str, optional
             A name for each of f's values.
 
@@ -301,13 +372,46 @@ class JackknifeResult:
         --------
         >>> import jkfast as jk
         >>> r = jk.jackknife(jk.OLS([1, 2, 3, 4, 5], [1.1, 1.9, 3.2, 3.9, 5.3], intercept=True))
-        >>> x_at_3 = r.transform(lambda b: (3 - b[0]) / b[1], names=["x at y = 3"])
-        >>> x_at_3.estimate.round(3), x_at_3.standard_error.round(3)
-        (array([2.923]), array([0.098]))
+        >>> at = r.transform(lambda b: {"x at y = 3": (3 - b["Intercept"]) / b["x0"]})
+        >>> at.names, at.estimate.round(3), at.standard_error.round(3)
+        (('x at y = 3',), array([2.923]), array([0.098]))
         """
-        return type(self)(
-            self._findings.transformed(f, *transform.evaluate(f, self.estimate, names))
-        )
+        findings = self._findings
+        f, keys = by_name.with_names(f, findings.estimate, Lookup.of(findings))
+        value, labels = transform.evaluate(f, self.estimate, keys if names is None else names)
+        carry = partial(transform.carry, f, findings.estimate, value)
+        return type(self)(findings.transformed(carry, value, labels))
+
+    def contrast(
+        self, baseline: Any, *, column: str | int | None = None, relative: bool = False
+    ) -> Self:
+        """For a table by group: each other label of one `by` column against a baseline.
+
+        Parameters
+        ----------
+        baseline : label
+            Each group is compared with the one that has this label in that column, and the same
+            labels in any others. A group that has no such partner is NaN, with a warning.
+        column : str or int, optional
+            The name or position of the column of `by`. By default, the last.
+        relative : bool, default False
+            Give the lift, which is the ratio less one, in place of the difference.
+
+        Returns
+        -------
+        JackknifeResult
+            A table by group again, without the baseline's groups.
+
+        Examples
+        --------
+        >>> import jkfast as jk
+        >>> r = jk.jackknife(jk.Mean([1.0, 2.0, 3.0, 2.0, 3.0, 4.0], by=list("aaabbb")))
+        >>> lift = r.contrast("a", relative=True)
+        >>> lift.names, lift.estimate, lift.standard_error.round(3)
+        (('b',), array([0.5]), array([0.618]))
+        """
+        relative = check_flag("relative", relative)
+        return type(self)(lifts.contrast(self._findings, baseline, column, relative))
 
     def wald_test(self, R: Data | None = None, value: Data = 0) -> WaldTest:
         """Reeds's χ² test of R θ = value; for an adjusted result, an F test with a pair of df.
@@ -316,8 +420,10 @@ class JackknifeResult:
 
         Parameters
         ----------
-        R : array_like, shape (q, p) or (p,), optional
-            One restriction a row. By default, every parameter is tested.
+        R : array_like of shape (q, p) or (p,), str, or list of str, optional
+            One restriction a row. Or names of parameters and terms, which are all tested. Or
+            linear equations in the names, such as "x1 = 2 * x2", in which a name that is a number
+            goes in backticks. By default, every parameter is tested.
         value : float or array_like, shape (q,), default 0
 
         Returns
@@ -329,10 +435,11 @@ class JackknifeResult:
         --------
         >>> import jkfast as jk
         >>> r = jk.jackknife(jk.OLS([1, 2, 3, 4, 5], [1.1, 1.9, 3.2, 3.9, 5.3], intercept=True))
-        >>> test = r.wald_test([0, 1], value=1)
+        >>> test = r.wald_test("x0 = 1")
         >>> round(test.statistic, 3), test.df, round(test.pvalue, 3)
         (0.228, 1, 0.633)
         """
+        R, value = constraints.restrictions(R, value, Lookup.of(self._findings), self._findings.df)
         test = self._findings.wald_test(R, value)
         warn_if_f_differs(self._findings, R)
         return test

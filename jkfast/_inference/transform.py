@@ -1,7 +1,7 @@
 """From a result to that of a function of its parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,13 +11,16 @@ from jkfast._inference.user_function import UserFunction, value_of
 from jkfast._methods.replicates import Replicates
 from jkfast._types import BoolArray, FloatArray
 
+# From some replicates, their summary and the parameters that are unknown, to those of a function.
+Carry: TypeAlias = Callable[
+    [Replicates, Summary, BoolArray | None], tuple[Replicates, Summary, BoolArray]
+]
+
 
 def evaluate(
     f: Callable[[FloatArray], Any], estimate: FloatArray, names: Sequence[str] | None
 ) -> tuple[FloatArray, tuple[str, ...]]:
     """f at the estimate, with NaN for what is not finite, and a name for each of its values."""
-    if not callable(f):
-        raise TypeError(f"f must be a function of the parameters, not {type(f).__name__}.")
     value = value_of(f, estimate, None)
     if names is None:
         names = "f" if len(value) == 1 else [f"f{j}" for j in range(len(value))]
@@ -42,11 +45,11 @@ def evaluate(
 
 
 def carry(
-    replicates: Replicates,
-    summary: Summary,
     f: Callable[[FloatArray], Any],
     estimate: FloatArray,
     value: FloatArray,
+    replicates: Replicates,
+    summary: Summary,
     unknown: BoolArray | None,
 ) -> tuple[Replicates, Summary, BoolArray]:
     """The replicates of f: in one pass, or two if the first shows that rounding matters.
@@ -54,15 +57,15 @@ def carry(
     With them come the outputs that are undefined, or that depend on an `unknown` parameter.
     """
     count, undefined = int(summary.counts.sum()), np.isnan(value)
-    plain = UserFunction(f, estimate, np.nan_to_num(value), _typical(summary, count), undefined)
+    plain = UserFunction(f, estimate, np.nan_to_num(value), typical(summary, count), undefined)
     if unknown is not None:
         undefined = undefined | plain.depends(estimate[None], unknown)[0]
     first = replicates.mapped(plain).summary()
-    transformation = plain.amplified(_typical(first, count), count)
+    transformation = plain.amplified(typical(first, count), count)
     mapped = replicates.mapped(transformation)
     return mapped, first if transformation is plain else mapped.summary(), undefined
 
 
-def _typical(summary: Summary, count: int) -> FloatArray:
+def typical(summary: Summary, count: int) -> FloatArray:
     """The root mean square deviation of each parameter."""
     return np.sqrt(np.maximum(summary.variance("estimate"), 0) / count)

@@ -1,14 +1,14 @@
 """Two-way clusters, after MacKinnon, Nielsen and Webb: V₃ = V_G + V_H - V_I."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 
 from jkfast._inference import intervals, wald
 from jkfast._inference.findings import Findings
+from jkfast._inference.transform import Carry
 from jkfast._inference.wald import WaldTest
 from jkfast._models.protocol import Fit
 from jkfast._report.table import Report
@@ -71,10 +71,11 @@ class TwoWay(Findings):
         # If none is, the first way's test raises and says so.
         return min(tests) if tests else self.ways[0].wald_test(R, value)
 
-    def transformed(
-        self, f: Callable[[FloatArray], Any], value: FloatArray, names: tuple[str, ...]
-    ) -> "TwoWay":
-        return self.of([way.transformed(f, value, names) for way in self.ways])
+    def transformed(self, carry: Carry, value: FloatArray, names: Sequence[str]) -> "TwoWay":
+        return self.of([way.transformed(carry, value, names) for way in self.ways])
+
+    def part(self, k: int) -> "TwoWay":
+        return self.of([way.part(k) for way in self.ways])
 
     def of_fit(self, fit: Fit) -> "TwoWay":
         return self.of([way.of_fit(fit) for way in self.ways])

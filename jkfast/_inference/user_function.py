@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jkfast._deviations.deviations import Deviations
-from jkfast._deviations.transformation import Transformation
+from jkfast._deviations.transformation import Curved
 from jkfast._deviations.weighing import NARROW
 from jkfast._inference.vectorized import at_once
 from jkfast._rows.user_data import returned_vector
@@ -17,14 +17,16 @@ from jkfast._types import EPSILON, BoolArray, FloatArray
 
 
 @dataclass(eq=False)
-class UserFunction(Transformation):
+class UserFunction(Curved):
     """A user's function f, whose value at `origin` is `value`.
 
     For a tiny δ, f(origin + δ) - f(origin) is mostly rounding. So δ is stretched by up to `gains`,
     which has a factor for each output, and the change is read off a parabola through f at both
-    ends. `typical` is the usual size of each parameter's deviations; larger ones are stretched
-    less. An output that is `undefined` at the origin counts as zero throughout.
+    ends. Deviations that are larger than `typical` are stretched less. An output that is
+    `undefined` at the origin counts as zero throughout.
     """
+
+    calls_user = True
 
     function: Callable[[Any], Any]
     origin: FloatArray
@@ -33,14 +35,6 @@ class UserFunction(Transformation):
     undefined: BoolArray
     gains: FloatArray | None = None
     rounding: FloatArray | float = 0.0  # of each output
-
-    def short_steps(self, directions: FloatArray, count: float) -> FloatArray:
-        errors = np.where(self.typical > 0, self.typical * np.sqrt(count), np.inf)
-        lengths = (abs(directions) / errors).max(axis=1)
-        return 0.01 / np.where(lengths > 0, lengths, 1e100)
-
-    def spread(self, count: float) -> FloatArray:
-        return np.asarray(self.typical * np.sqrt(count))
 
     def _sensitivity(self, count: int) -> FloatArray:
         """How far each output moves, for a relative change in every parameter."""

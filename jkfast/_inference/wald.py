@@ -48,7 +48,7 @@ def restrictions(
     if involved.any():
         raise ValueError(
             f"The test involves {named(names, involved)}, for which the standard error is NaN. "
-            "Pass an R with zeros in those columns."
+            "Leave those out, or pass an R with zeros in those columns."
         )
     return matrix, target
 

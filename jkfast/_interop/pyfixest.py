@@ -14,6 +14,7 @@ from jkfast._models.regression.glm import GLM
 from jkfast._models.regression.instruments.iv import IV
 from jkfast._models.regression.ols import OLS
 from jkfast._rows.field import named_field
+from jkfast._rows.formula.wording import Wording
 from jkfast._rows.origin import Origin
 from jkfast._rows.table import Table
 from jkfast._types import FloatArray
@@ -103,8 +104,18 @@ def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
         whole = frame.select_dtypes("integer").dtypes.items()
         nullable = {key: "UInt64" if dtype.kind == "u" else "Int64" for key, dtype in whole}
         frame = frame.astype(nullable).reindex(range(size))
-    rows = model._rows.taken_from(Origin(size, kept, frame, renumbered=True))
-    return model._over(rows), estimate
+    origin = Origin(size, kept, frame, renumbered=True, wording=_wording(fit))
+    return model._over(model._rows.taken_from(origin)), estimate
+
+
+def _wording(fit: Any) -> Wording:
+    specs = getattr(fit, "_model_spec", None)
+    design = getattr(specs["second_stage"], "rhs", None) if specs else None
+    places = getattr(design, "term_indices", {})
+    columns = list(getattr(design, "column_names", ()))
+    terms = {str(term): [columns[j] for j in own] for term, own in places.items()}
+    effects = [term.strip() for term in fit._fixef.split("+")] if fit._has_fixef else []
+    return Wording(str(fit._depvar), terms, tuple(effects))
 
 
 def _factor_names(fit: Any) -> list[str]:

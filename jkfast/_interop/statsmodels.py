@@ -20,6 +20,7 @@ from jkfast._models.regression.losses import Bisquare, EstimatedScale, Huber
 from jkfast._models.regression.ols import OLS
 from jkfast._models.regression.robust import RLM
 from jkfast._rows.field import from_series, named_field, pandas_index, vector_field
+from jkfast._rows.formula.wording import Wording
 from jkfast._rows.origin import Origin
 from jkfast._rows.table import Table
 from jkfast._types import Data, FloatArray, IntArray
@@ -123,7 +124,18 @@ def from_statsmodels(result: Any, own_scores: bool = False) -> tuple[Model, Floa
     frame = frame if hasattr(frame, "columns") and len(frame) == size else None
     kept = np.delete(np.arange(size), dropped)
     origin = Origin(size, kept, frame, moved=frame is not None and _has_moved(theirs, frame, kept))
+    origin.wording = _wording(theirs)
     return model._over(rows.taken_from(origin, theirs.data.row_labels)), estimate
+
+
+def _wording(theirs: Any) -> Wording:
+    """The terms are patsy's or formulaic's, and were kept as `design_info` before version 0.15."""
+    design = getattr(theirs.data, "model_spec", None) or getattr(theirs.data, "design_info", None)
+    slices = getattr(design, "term_name_slices", None) or getattr(design, "term_slices", {})
+    columns = list(getattr(design, "column_names", ()))
+    response = theirs.endog_names
+    terms = {str(term): columns[own] for term, own in slices.items()}
+    return Wording(response if isinstance(response, str) else "y", terms)
 
 
 def _has_moved(theirs: Any, frame: Any, kept: IntArray) -> bool:

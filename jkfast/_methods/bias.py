@@ -10,6 +10,7 @@ from jkfast._methods.full import FULL
 from jkfast._methods.one_step import ONE_STEP
 from jkfast._methods.refinement import refit_budget
 from jkfast._methods.replicates import Replicates
+from jkfast._methods.together import Together
 from jkfast._models.protocol import No
 from jkfast._solvers.matrices import inner, multiply
 from jkfast._types import FloatArray
@@ -17,13 +18,33 @@ from jkfast._units.batch import Batch
 
 
 def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray, Summary]:
-    """The bias, and the summary that it was taken from.
+    """The bias, and the summary that it was taken from."""
+    if replicates.method.name == "full":
+        return summary.drift, summary
+    replicates, summary, missed = _with_missed_term(replicates, summary)
+    if not missed.any():
+        return summary.drift, summary
+    for transformation in replicates.transformations:
+        missed = transformation.derivative(missed)
+    return summary.drift + missed, summary
+
+
+def _with_missed_term(
+    replicates: Replicates, summary: Summary
+) -> tuple[Replicates, Summary, FloatArray]:
+    """Replicates that are good enough for a bias, and what they miss of it in the fit's parameters.
 
     One Newton step misses a term of order 1/n² in each replicate, and n of them make up the
     bias's own order. That term is -½ Λ⁻¹ Σ ∂²ψ[δδᵀ], which needs only the deviations' covariance.
     """
+    nothing = np.zeros(len(replicates.fit.names))
     if replicates.method.name == "full":
-        return summary.drift, summary
+        return replicates, summary, nothing
+    if parts := replicates.method.parts:
+        better, _, terms = zip(*(_with_missed_term(p, p.summary()) for p in parts), strict=True)
+        if better != parts:
+            replicates, summary = replicates.again(Together(better), replicates.fit)
+        return replicates, summary, np.concatenate(terms)
     fit = replicates.equations
     replicates.check_unchanged()
     curvature = fit.curvature
@@ -36,22 +57,17 @@ def estimate_bias(replicates: Replicates, summary: Summary) -> tuple[FloatArray,
                 f"The bias is not available, and a Newton step alone gets it wrong. "
                 f"{curvature.reason} {remedy}"
             )
-        summary = replicates.again(FULL, fit)[1]
-        return summary.drift, summary
+        return *replicates.again(FULL, fit), nothing
     if replicates.method.name == "linear":
         replicates, summary = replicates.again(ONE_STEP, fit)
     if fit.exact:
-        return summary.drift, summary
-    transformations = replicates.transformations
+        return replicates, summary, nothing
     if isinstance(bend, No):
         bent = curvature(_spread_of_steps(replicates, summary), replicates.run)
     else:
         solved = replicates.repairs.numbers if replicates.repairs else replicates.refitted
         bent = summary.factors[0] * bend(solved, replicates.run)
-    missed = fit.basis @ bent / -2
-    for transformation in transformations:
-        missed = transformation.derivative(missed)
-    return summary.drift + missed, summary
+    return replicates, summary, fit.basis @ bent / -2
 
 
 def _spread_of_steps(replicates: Replicates, summary: Summary) -> FloatArray:

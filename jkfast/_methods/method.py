@@ -1,7 +1,7 @@
 """What the three methods have in common."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import TYPE_CHECKING
 
 from jkfast._deviations.leave_out import LeaveOut
 from jkfast._models.protocol import Fit
@@ -9,11 +9,15 @@ from jkfast._rows.runner import Runner
 from jkfast._types import FloatArray, MethodName
 from jkfast._units.units import Units
 
+if TYPE_CHECKING:
+    from jkfast._methods.replicates import Replicates
+
 
 class Method(ABC):
     """A formula for the deviations θ₍u₎ - θ̂."""
 
-    name: ClassVar[MethodName]
+    name: MethodName
+    parts: tuple["Replicates", ...] = ()  # each model's own, if there are several
 
     @abstractmethod
     def ability(self, fit: Fit) -> object:

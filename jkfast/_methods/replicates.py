@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from jkfast._deviations.deviations import Deviations
-from jkfast._deviations.leave_out import Pending
+from jkfast._deviations.leave_out import LeaveOut, Pending
 from jkfast._deviations.summary import Summary
 from jkfast._deviations.sums import DeviationSums, Extent, cancelled
 from jkfast._deviations.transformation import ChangeOfBasis, Transformation
@@ -18,7 +18,7 @@ from jkfast._models.equations import EquationFit
 from jkfast._models.protocol import Fit, needed
 from jkfast._rows.rows import CHUNK_NUMBERS
 from jkfast._rows.runner import Runner
-from jkfast._types import AnyArray, FloatArray, IntArray
+from jkfast._types import AnyArray, BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.blame import naming_the_unit
 from jkfast._units.units import Units
@@ -45,13 +45,20 @@ class Replicates:
     refitted: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
 
     @classmethod
+    def untried(
+        cls, method: Method, fit: Fit, units: Units, run: Runner, drop: bool
+    ) -> "Replicates":
+        """They are only right if no unit turns out to be pending."""
+        fit = fit.prepared(method.name, units, run)
+        return cls(method, fit, units, run, drop, fit.rows.fingerprint())
+
+    @classmethod
     def compute(
         cls, method: Method, fit: Fit, units: Units, run: Runner, drop: bool
     ) -> tuple["Replicates", Summary]:
-        fit = fit.prepared(method.name, units, run)
-        replicates = cls(method, fit, units, run, drop, fit.rows.fingerprint())
+        replicates = cls.untried(method, fit, units, run, drop)
         leave_out = method.leave_out(
-            fit, units, Runner(run.workers, run.progress, bool(run.progress))
+            replicates.fit, units, Runner(run.workers, run.progress, bool(run.progress))
         )
         leave_out.weighing = Weighing.of(units, None, drop, replicates.most)
         sums, pending = leave_out.first_pass()
@@ -83,7 +90,8 @@ class Replicates:
 
     def mapped(self, transformation: Transformation) -> "Replicates":
         # A user's function runs on one thread unless more were asked for.
-        run = replace(self.run, workers=self.run.workers or 1)
+        run = self.run
+        run = replace(run, workers=run.workers or 1) if transformation.calls_user else run
         return replace(self, transformations=(*self.transformations, transformation), run=run)
 
     @property
@@ -136,8 +144,7 @@ class Replicates:
         is_plain = is_plain and not (repairs and len(repairs) == len(like))
         if not is_plain or "freq_weights" in rows.fields or self.transformations:
             return self.collect(lambda found: estimate + found.with_nan(), like)
-        self.check_unchanged()
-        leave_out = self.method.leave_out(self.fit, self.units, self.run)
+        leave_out = self.leave_out()
         out = np.empty(like.shape, order="F")
 
         def task(batch: Batch) -> int:
@@ -156,19 +163,23 @@ class Replicates:
                 "again for this. Give the model a copy, or run the jackknife again."
             )
 
-    def _finished(self) -> tuple[Callable[[Batch], Deviations], Footprint]:
+    def leave_out(self) -> LeaveOut:
         self.check_unchanged()
-        leave_out = self.method.leave_out(self.fit, self.units, self.run)
-        repairs = self.repairs
-        transformations, drop, units = self.transformations, self.drop, self.units
+        return self.method.leave_out(self.fit, self.units, self.run)
 
-        def repaired(batch: Batch) -> Deviations:
-            if repairs is None:
-                return leave_out.deviations(batch)[0].present()
-            inside, places = repairs.places_of(batch.numbers())
-            if len(inside) == batch.size:
-                return repairs.select(places)
-            return leave_out.deviations(batch)[0].patched(inside, repairs.select(places)).present()
+    def repaired(self, leave_out: LeaveOut, batch: Batch) -> tuple[Deviations, BoolArray]:
+        """A deviation of the fit's own parameters for each unit, and which are still pending."""
+        if (repairs := self.repairs) is None:
+            return leave_out.deviations(batch)
+        inside, places = repairs.places_of(batch.numbers())
+        settled = np.zeros(batch.size, dtype=bool)
+        if len(inside) == batch.size:
+            return repairs.select(places), settled
+        return leave_out.deviations(batch)[0].patched(inside, repairs.select(places)), settled
+
+    def _finished(self) -> tuple[Callable[[Batch], Deviations], Footprint]:
+        leave_out = self.leave_out()
+        transformations, drop, units = self.transformations, self.drop, self.units
 
         def applied(transformation: Transformation, found: Deviations) -> Deviations:
             with naming_the_unit(
@@ -177,7 +188,7 @@ class Replicates:
                 return transformation.apply(found)
 
         def finished(batch: Batch) -> Deviations:
-            found = repaired(batch)
+            found = self.repaired(leave_out, batch)[0].present()
             for transformation in transformations:
                 # Drop failed units first, or a transformation could make them look sound.
                 found = applied(transformation, found.sound() if drop else found)
@@ -187,6 +198,8 @@ class Replicates:
 
     def _sums(self, counts: FloatArray | None, whole: int) -> DeviationSums:
         weighing = Weighing.of(self.units, counts, self.drop, max(self.most, whole))
+        if len(self.transformations) == 1 and not whole and (sums := self._quick_sums(weighing)):
+            return sums
         finished, footprint = self._finished()
         if whole > NARROW:
             # Each batch makes a large matrix, so there must be few batches.
@@ -194,3 +207,15 @@ class Replicates:
         return self.units.reduce(
             lambda batch: DeviationSums.of(finished(batch), weighing), self.run, footprint
         )
+
+    def _quick_sums(self, weighing: Weighing) -> DeviationSums | None:
+        (transformation,), repairs = self.transformations, self.repairs
+        if transformation.calls_user:
+            return None
+        leave_out = self.leave_out()
+        leave_out.weighing = weighing
+        kept = repairs.numbers if repairs else np.empty(0, np.intp)
+        sums = leave_out.sums_of(transformation, kept)
+        if sums and repairs:
+            return sums + DeviationSums.of(transformation.apply(repairs), leave_out.weighing)
+        return sums

@@ -42,7 +42,7 @@ class TableNames(Sequence[str]):
         k, j = divmod(range(len(self))[place], self.width)
         if self.groups is None:
             return self.column(j)
-        label = _spelled(self.groups[k])
+        label = spelled(self.groups[k])
         return label if self.width == 1 else f"{label}:{self.column(j)}"
 
     def __iter__(self) -> Iterator[str]:
@@ -59,7 +59,7 @@ class TableNames(Sequence[str]):
         return pandas.MultiIndex.from_tuples(rows, names=[*titles, "column"])
 
 
-def _spelled(label: object) -> str:
+def spelled(label: object) -> str:
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, "auto"))
-    return ", ".join(map(_spelled, label)) if isinstance(label, tuple) else str(label)
+    return ", ".join(map(spelled, label)) if isinstance(label, tuple) else str(label)

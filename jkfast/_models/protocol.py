@@ -26,6 +26,9 @@ is. A fit that lacks one hands over a `No` with the reason, which the user then 
 | `tilted`, `smoothed` | second-order intervals |
 | `additions` | Beran's pairs, in `edgeworth` |
 | `first_stages` | the table's F for each endogenous column |
+| `predictor` | `predictions()` and `prediction_interval` |
+| `own_predictions` | `predictions()`, where effects are absorbed |
+| `dispersion` | `cooks_distance()` |
 | `held_scale` | a warning where a robust fit's scale matters |
 """
 
@@ -55,17 +58,22 @@ from jkfast._models.held_scale import HeldScale
 from jkfast._models.information import Information
 from jkfast._models.tilts import Tilts
 from jkfast._rows.chunk import Chunk
+from jkfast._rows.formula.wording import Wording
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers.outcome import Refit
 from jkfast._types import BoolArray, Data, FloatArray, IntArray, MethodName
+from jkfast._units.batch import Batch
 from jkfast._units.labelling import Labelling
 from jkfast._units.units import Units
 
 if TYPE_CHECKING:
     from jkfast._models.equations import EquationFit
+    from jkfast._models.regression.predictor import Predictor
 
 T = TypeVar("T")
+
+NO_WORDING = Wording()
 
 
 @dataclass(frozen=True)
@@ -132,6 +140,13 @@ class Model(ABC):
         return None
 
     @property
+    def _wording(self) -> Wording:
+        origin, y = self._rows.origin, self._rows.fields.get("y")
+        if origin and origin.wording:
+            return origin.wording
+        return Wording(y.names[0] if y and y.names and y.width == 1 else "y" if y else "")
+
+    @property
     def _must_be_stored(self) -> bool:
         """Whether it can only be fitted as `_stored` gives it."""
         return False
@@ -194,6 +209,7 @@ class Fit(ABC):
     undefined: BoolArray | None = None  # parameters that the data give no value; they hold zero
     at_boundary: BoolArray | None = None  # those that have run to the edge of their domain
     claim: Claim | None = None
+    wording: Wording = NO_WORDING  # the verb fills this in
 
     # Whether each parameter is an estimate by itself, as a table's entries are.
     is_separable: ClassVar[bool] = False
@@ -265,6 +281,18 @@ class Fit(ABC):
     @property
     def additions(self) -> Additions | No:
         return self._no("way to add rows", "Use method='directional'.")
+
+    @property
+    def predictor(self) -> "Predictor | No":
+        return self._no("linear predictor", "It is offered for OLS, GLM, RLM and from_predictor.")
+
+    def own_predictions(self, units: Units) -> Callable[[Batch], FloatArray] | No:
+        """For a fit that predicts from more than its parameters: a batch's rows, each left out."""
+        return self._no("linear predictor", "It is offered for OLS, GLM, RLM and from_predictor.")
+
+    @property
+    def dispersion(self) -> Callable[[Runner], float] | No:
+        return self._no("dispersion", "It is offered for OLS and GLM. Use pseudovalues().")
 
     @property
     def held_scale(self) -> HeldScale | No:

@@ -11,6 +11,7 @@ import numpy as np
 from jkfast._errors import listing
 from jkfast._rows.field import is_frame, library, pandas_index, snapshot, with_mask
 from jkfast._rows.formula.advice import Term
+from jkfast._rows.formula.wording import Wording
 from jkfast._rows.labels.encoding import Labels
 from jkfast._rows.labels.several import combination, combined
 from jkfast._types import Data, IntArray
@@ -33,6 +34,7 @@ class Origin:
     renumbered: bool = False
     then: Data = field(init=False)
     terms: list[Term] = field(default_factory=list)  # of the formula, if it was one of ours
+    wording: Wording | None = None
 
     def __post_init__(self) -> None:
         self.then = None if self.frame is None else snapshot(self.frame)
@@ -60,7 +62,7 @@ class Origin:
             if value not in now:
                 return self.then[then[value]]
             column = self.frame[now[value]]
-            if _is_in_place(self.frame, self.then):
+            if is_in_place(self.frame, self.then):
                 return column
             if value in then and _has_nothing_new(column, self.then[then[value]]):
                 return self.then[then[value]]
@@ -114,20 +116,20 @@ def index_level(frame: Data, name: str) -> Data:
     return frame.index.get_level_values(name).to_series(frame.index)
 
 
-def _is_in_place(now: Data, then: Data) -> bool:
+def is_in_place(now: Data, then: Data) -> bool:
     """Whether the rows are where they were, although columns may have been added or overwritten."""
     index = pandas_index(now)
     if len(now) != len(then) or (index is not None and not index.equals(then.index)):
         return False
     shared = [key for key in then.columns if key in now.columns]
-    changed = [key for key in shared if not _is_equal(now[key], then[key])]
+    changed = [key for key in shared if not is_equal(now[key], then[key])]
     # A sort that also resets the index shows as columns whose values have only changed places.
     if not any(_has_nothing_new(now[key], then[key]) for key in changed):
         return True
     return any(_is_distinct(then[key]) for key in shared if key not in changed)
 
 
-def _is_equal(now: Data, then: Data) -> bool:
+def is_equal(now: Data, then: Data) -> bool:
     """Columns that share their memory, as unchanged ones do, need not be read."""
     if all(isinstance(getattr(c, "dtype", None), np.dtype) for c in (now, then)):
         first, second = now.to_numpy(), then.to_numpy()

@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 CHUNK_NUMBERS = 2**20  # about a millisecond of reading, and 8 MB where a chunk is converted
 PANEL = 128
+PADDING = "padding"  # the argument of weights that only mark which rows are a model's own
 
 
 def chunk_rows(width: int) -> int:
@@ -56,6 +57,11 @@ class Rows(ABC):
     @property
     def weighted(self) -> bool:
         return is_weighted(self.fields, self.omit)
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether the user gave any."""
+        return "weights" in self.fields and self.fields["weights"].argument != PADDING
 
     @abstractmethod
     def reduce(self, task: Callable[[Chunk], T], run: Runner, width: int) -> T:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkfast._rows.chunk import Chunk
+from jkfast._rows.store import Store
 from jkfast._types import BoolArray, FloatArray, IntArray
 
 
@@ -72,6 +73,10 @@ class Batch:
     def removed(self) -> Chunk:
         """The rows as they leave: a row that is a unit leaves one copy at a time."""
         return replace(self.chunk, single=True) if self.bounds is None else self.chunk
+
+    def over(self, table: Store) -> "Batch":
+        """The same units in another table of the same rows."""
+        return self if self.scattered else replace(self, chunk=replace(self.chunk, table=table))
 
     def part(self, first: int, last: int) -> "Batch":
         """The units from the first up to the last, which is not included."""

@@ -1,7 +1,7 @@
 """Leaving out one observation at a time."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.sources.pieces import Pieces
+from jkfast._rows.table import Table
 from jkfast._types import AnyArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.units import Removals, Units
@@ -43,6 +44,14 @@ class EachRow(Units):
         if isinstance(self.rows, Pieces):
             return self.rows.concatenate(lambda table: values(table, Runner(1, False)), run, like)
         return values(self.rows, run)
+
+    def over(self, rows: Table, n_obs: int) -> Self:
+        units = super().over(rows, n_obs)
+        if not self.is_designed:
+            units.size = n_obs
+        elif n_obs < self.size:
+            units.surveyed, units.by_row = True, False
+        return units
 
     def _batch(self, chunk: Chunk) -> Batch:
         return self.marked(Batch(range(chunk.start, chunk.start + chunk.size), chunk))

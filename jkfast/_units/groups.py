@@ -1,10 +1,10 @@
 """Units of a table whose rows have been sorted by stratum and unit: clusters, blocks or rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -175,6 +175,11 @@ class Groups(Units):
             nested=True,
             rows=lambda cut: self.layout.entries(*cut),
         )
+
+    def over(self, rows: Table, n_obs: int) -> Self:
+        units = super().over(rows, n_obs)
+        units.layout = replace(self.layout, table=rows)
+        return units
 
     def labels(self, numbers: IntArray) -> AnyArray:
         return self.names(numbers) if self.names else self.rows.labels(self.layout.rows(numbers))

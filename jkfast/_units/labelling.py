@@ -21,6 +21,10 @@ class Labelling(NamedTuple):
     strata: Data | None = None
     fpc: Data | None = None
     replicate_weights: ReplicateWeights | None = None
+    sorts: bool = True  # whether rows may be stored in the order of their clusters
+
+    def keywords(self) -> dict[str, Data]:
+        return {name: value for name, value in self._asdict().items() if name != "sorts"}
 
     def columns(self, size: int | None) -> dict[str, Data]:
         """Each column, or its name, under what to call it in messages."""
@@ -32,7 +36,7 @@ class Labelling(NamedTuple):
         return {argument: value for argument, value in given.items() if value is not None}
 
     def order(self, size: int | None) -> Order | None:
-        if self.clusters is None:
+        if self.clusters is None or not self.sorts:
             return None
         return Order(next(iter(self.columns(size))), None if self.strata is None else "strata")
 
@@ -43,9 +47,11 @@ class Labelling(NamedTuple):
         assert isinstance(rows, Pieces)
         attached = rows.attach({**self.columns(rows.size), **absorb})
         table, columns, factors = stored_table(attached, self.order(rows.size), run)
-        return table, self._with(columns), factors
+        return table, self.with_columns(columns), factors
 
-    def _with(self, columns: Mapping[str, Data]) -> "Labelling":
+    def with_columns(self, columns: Mapping[str, Data]) -> "Labelling":
+        """The same arguments with other values, which are given as by `columns`."""
+
         def parts(argument: str) -> list[Data]:
             return [value for name, value in columns.items() if name.startswith(argument)]
 

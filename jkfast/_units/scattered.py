@@ -11,7 +11,7 @@ import numpy as np
 
 from jkfast._rows import rows as chunking
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.labels.encoding import Labels, encode, group
+from jkfast._rows.labels.encoding import Labels, encode, group, spans
 from jkfast._rows.runner import Runner, add
 from jkfast._rows.sources.pieces import Pieces
 from jkfast._rows.store import Store
@@ -262,9 +262,14 @@ class Scattered(Units):
         if not self.clustered:
             return EachRow(self.rows, self.size).removals(self.positions(numbers))
 
+        order = np.argsort(numbers, kind="stable")
+        ascending = numbers[order]
+
         def removals(chunk: Chunk) -> Removals:
-            unit, row = np.nonzero(self._entry_of_row(chunk.table)[chunk.rows] == numbers[:, None])
-            return Removals(unit, row, None)
+            entries = self._entry_of_row(chunk.table)[chunk.rows]
+            starts, stops = (np.searchsorted(ascending, entries + k) for k in (0, 1))
+            rows = np.repeat(np.arange(chunk.size), stops - starts)
+            return Removals(order[spans(starts, stops)], rows, None)
 
         return removals
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from itertools import chain, combinations
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import cuts
 from jkfast._rows.runner import Runner
+from jkfast._rows.table import Table
 from jkfast._types import AnyArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.groups import Groups, Layout
@@ -64,6 +65,11 @@ class Subsets(Units):
     @property
     def members(self) -> Members:
         return Members(self.base.noun, self.n, self.d)
+
+    def over(self, rows: Table, n_obs: int) -> Self:
+        units = super().over(rows, n_obs)
+        units.base = self.base.over(rows, n_obs)
+        return units
 
     def drawn(self, number: int) -> IntArray:
         """The base's units in a subset, ascending. A row appears once for each copy."""

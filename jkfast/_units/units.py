@@ -1,14 +1,16 @@
 """The one notion of a unit that the methods consume."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
+from jkfast._rows.table import Table
 from jkfast._types import AnyArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.changes import Changes, StratumSums, Summand, Sums
@@ -97,6 +99,12 @@ class Units(ABC):
 
     @abstractmethod
     def labels(self, numbers: IntArray) -> AnyArray: ...
+
+    def over(self, rows: Table, n_obs: int) -> Self:
+        """The same units, with the same numbers, for another table of the same rows."""
+        units = copy.copy(self)
+        units.rows = rows
+        return units
 
     def marked(self, batch: Batch) -> Batch:
         """Mark the batch with what its `counts` needs to know of the survey design."""

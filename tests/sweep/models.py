@@ -34,6 +34,11 @@ class Twin:
     domains: np.ndarray | None = None  # for a table: a column of each parameter's rows
     tolerance: float = 1e-6
     is_exact: bool = False  # whether one step is the full jackknife, although jkfast cannot know
+    # For new weights: each row's mean, NaN where they do not determine it.
+    predict: Callable | None = None
+    # For a table by group: the label of each parameter's group.
+    groups: np.ndarray | None = None
+    parts: tuple["Twin", ...] = ()  # if it is several models
 
 
 def complete(o, *names):
@@ -84,6 +89,17 @@ def regression(rng, o):
         basis, known = separation.span(X * np.sqrt(own)[:, None])
         return np.where(known, basis @ (basis.T @ (X.T @ (new * (y - mean)))), np.nan)[:p]
 
+    def predict(weights):
+        if family != "gaussian":
+            if np.isnan(fit(weights)).any():
+                raise Undecided
+            eta = X @ fit(weights)
+            return special.expit(eta) if is_binary else np.exp(eta)
+        basis, middle = separation.span(X * np.sqrt(weights)[:, None])[0], y[w > 0].mean()
+        weighed = (X @ basis @ basis.T @ X.T) * weights
+        is_known = abs(weighed @ X - X).max(axis=1) < 1e-7
+        return np.where(is_known, middle + weighed @ (y - middle), np.nan)
+
     def build(c):
         kind, options = jk.GLM if extra else jk.OLS, {"nan_policy": "omit"}
         if c.kind == "statsmodels":
@@ -103,7 +119,9 @@ def regression(rng, o):
         containers += ("statsmodels",)
     methods = ("auto", "auto", "full", "one-step", "linear")
     title = family + " | " * bool(absorb) + " + ".join(absorb)
-    return Twin(title, containers, build, fit, w, methods, step, factors)
+    twin = Twin(title, containers, build, fit, w, methods, step, factors)
+    twin.predict = predict if family == "gaussian" or not absorb else None
+    return twin
 
 
 class Undecided(Exception):
@@ -150,6 +168,7 @@ def table(rng, o):
         w,
         is_total=kind is jk.Total,
         domains=domains if is_table else None,
+        groups=np.unique(o["by"][w > 0]).repeat(len(names)) if grouped else None,
     )
 
 
@@ -410,10 +429,55 @@ def panel(rng, o):
     return twin
 
 
+def several(rng, o):
+    """Two models, which may omit different rows."""
+    kinds = regression, regression, regression, panel, table, moment, robust, statistic, given
+    while True:
+        parts = [pick(rng, *kinds)(rng, o) for _ in range(2)]
+        a, b = parts
+        containers = tuple(kind for kind in a.containers if kind in b.containers)
+        methods = tuple(method for method in a.methods if method in b.methods)
+        # A total's design scales all weights up, which a penalty would notice in the oracle.
+        clash = (a.is_total and b.is_penalised) or (b.is_total and a.is_penalised)
+        if containers and methods and not clash:
+            break
+    w = np.maximum(a.weights, b.weights)
+
+    def own(part, weights):
+        return weights * (part.weights > 0)
+
+    def fit(weights):
+        return np.concatenate([fit_of(part, own(part, weights)) for part in parts])
+
+    def fit_of(part, weights):
+        if weights.any() or part.is_total or part.is_penalised:
+            return part.fit(weights)
+        raise Undecided
+
+    def step(new, method):
+        return np.concatenate([part.step(own(part, new), method) for part in parts])
+
+    return Twin(
+        f"{a.title} with {b.title}",
+        containers,
+        lambda c: {"a": a.build(c), "b": b.build(c)},
+        fit,
+        w,
+        methods,
+        step,
+        refusals=a.refusals + b.refusals,
+        is_total=a.is_total or b.is_total,
+        is_penalised=a.is_penalised or b.is_penalised,
+        is_exact=a.is_exact and b.is_exact,
+        parts=(a, b),
+    )
+
+
 DRAWS = {
-    regression: 0.28,
-    panel: 0.16,
-    given: 0.1,
+    regression: 0.24,
+    several: 0.1,
+    panel: 0.12,
+    given: 0.08,
     table: 0.18,
     bounded_link: 0.05,
     moment: 0.05,

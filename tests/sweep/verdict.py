@@ -5,9 +5,11 @@ import copy
 import re
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 
 import jkfast as jk
 
@@ -24,12 +26,18 @@ TRANSFORMS = {
     "largest": lambda m: np.array([m.max(), np.tanh(m[0] / 9)]),
     "sorted": lambda m: np.sort(m)[0] + 0 * float(sum(m)),
 }
+CONTRASTS = ("difference", "lift")
 NO_ESTIMATE = (
     "collinear|absorbed by|diverges|separation|Too few rows|do not determine|constant responses|"
     "is undefined|has no values|NaN or an infinity|cannot reproduce|No row of the frame|"
     "may reach|Every response|Nothing determines|do not identify"
 )
 FAILED_SAMPLE = r"The sample (without|of)"
+
+
+def contrasted(is_baseline, kind, m):
+    own, base = m[~is_baseline].reshape(-1, is_baseline.sum()), m[is_baseline]
+    return np.ravel(own / base - 1 if kind == "lift" else own - base)
 
 
 class WrongError(AssertionError):
@@ -59,6 +67,10 @@ class Case:
         self.transform = pick(rng, "none", "none", "none", *TRANSFORMS)
         # With little counted as cheap, and small chunks, small data take the paths of large data.
         self.as_if_large = rng.random() < 0.4
+        self.f, self.baseline = TRANSFORMS[self.transform], None
+        if self.twin.groups is not None and len(set(self.twin.groups)) > 1 and rng.random() < 0.5:
+            self.baseline, self.transform = pick(rng, *self.twin.groups), pick(rng, *CONTRASTS)
+            self.f = partial(contrasted, self.twin.groups == self.baseline, self.transform)
         self.title = (
             f"seed {seed}: {self.twin.title}; {self.way.title}; {self.container.kind}; "
             f"{self.method}; about the {self.center}; {self.on_failure}; transform {self.transform}"
@@ -68,7 +80,10 @@ class Case:
         options = {"method": self.method, "center": self.center, "on_failure": self.on_failure}
         options |= self.way.options(container)
         plain = jk.jackknife(self.twin.build(container), **options)
-        return plain, plain.transform(f) if (f := TRANSFORMS[self.transform]) else plain
+        if self.baseline is not None:
+            label = container.d["by"][self.o["row"][self.o["by"] == self.baseline][0]]
+            return plain, plain.contrast(label, relative=self.transform == "lift")
+        return plain, plain.transform(self.f) if self.f else plain
 
     def sample(self, factors, estimate):
         weights = self.twin.weights * factors
@@ -83,7 +98,7 @@ class Case:
         return self.twin.fit(weights)
 
     def one_way(self, samples, estimate):
-        twin, f = self.twin, TRANSFORMS[self.transform] or (lambda m: m)
+        twin, f = self.twin, self.f or (lambda m: m)
 
         def finite(values):
             return np.where(np.isfinite(values), values, np.nan)
@@ -92,7 +107,10 @@ class Case:
         replicates = replicates.reshape(-1, len(estimate))
         lost = np.isnan(replicates) & np.isfinite(estimate)
         drop = self.on_failure == "drop"
-        drop &= twin.domains is None or lost[lost.any(axis=1)].all()
+        start = 0
+        for part in twin.parts or [twin]:
+            own = lost[:, start : (start := start + len(part.fit(part.weights)))]
+            drop &= part.domains is None or own[own.any(axis=1)].all()
         kept = ~lost.any(axis=1) | (not drop)
         value, known = finite(np.ravel(f(estimate))), estimate.copy()
         mapped = finite(np.array([np.ravel(f(r)) for r in replicates])).reshape(-1, len(value))
@@ -116,13 +134,15 @@ class Case:
     @np.errstate(all="ignore")
     def expected(self):
         """None if a regression has no estimate."""
-        if not self.twin.weights.any():
+        if not all(part.weights.any() for part in self.twin.parts or [self.twin]):
             return None
         estimate = self.twin.fit(self.twin.weights)
         estimate = np.where(np.isfinite(estimate), estimate, np.nan)
         self.is_incomplete = np.isnan(estimate).any()
-        if np.isnan(estimate).all() or (np.isnan(estimate).any() and len(self.twin.methods) > 1):
-            return None
+        for part in self.twin.parts or [self.twin]:
+            unknown = ~np.isfinite(part.fit(part.weights))
+            if unknown.all() or (unknown.any() and len(part.methods) > 1):
+                return None
         first, *others = parts = [self.one_way(part, estimate) for part in self.way.parts]
         failed = any(part.failed for part in parts)
         if not others or any(part.errors is None for part in parts):
@@ -136,7 +156,8 @@ class Case:
         patterns = [*self.way.refusals, *self.twin.refusals]
         if expected is None:
             # A formula leaves out a column that the effects absorb, and may then lose another.
-            goes_on = self.container.kind in FORMULAS and self.twin.absorbed
+            absorbs = any(part.absorbed for part in (self.twin, *self.twin.parts))
+            goes_on = self.container.kind in FORMULAS and absorbs
             return [*patterns, NO_ESTIMATE, "only one", *[FAILED_SAMPLE] * bool(goes_on)]
         if expected.errors is None:
             patterns += ["only one", "Too few", FAILED_SAMPLE]
@@ -144,8 +165,8 @@ class Case:
         if (expected.failed or self.is_incomplete) and self.on_failure == "raise":
             patterns.append(FAILED_SAMPLE)
         if np.isnan(expected.estimate).all():
-            patterns.append("f is not finite")
-        if np.count_nonzero(self.twin.weights) < 5:
+            patterns.append("f is not finite|The baseline is zero")
+        if min(np.count_nonzero(part.weights) for part in (self.twin, *self.twin.parts)) < 5:
             patterns.append("Too few rows")
         return patterns
 
@@ -195,6 +216,38 @@ class Case:
             if apart.any() or (np.isnan(ours) != np.isnan(theirs)).any():
                 raise WrongError(f"it gave {ours}, but {theirs} in memory")
 
+    def compare_predictions(self, plain):
+        """Each row's mean without its unit; and from those, the jackknife+ at the same rows."""
+        twin, (samples, *others), o = self.twin, self.way.parts, self.o
+        kind = self.way.title.split(",")[0]
+        is_refused = bool(others) or kind in ("delete-2", "replicate weights")
+        is_refused |= kind == "blocks" and "freq_weights" in o
+        is_refused |= kind == "strata" and bool(twin.absorbed or len(samples.alone))
+        if twin.predict is None or is_refused or plain.method != "full" or len(o["x"]) > 200:
+            return
+        if "Absorbed by the effects" in str(plain):
+            return
+        each = np.array([twin.predict(twin.weights * factors) for factors in samples.factors])
+        leaves = (samples.factors == 0) & (twin.weights > 0)
+        # A row that is in no unit, as a lone level's or a certain stratum's, is not compared.
+        rows = np.flatnonzero(leaves.any(axis=0))
+        expected, found = each[leaves.argmax(axis=0)[rows], rows], plain.predictions()
+        omitted = np.delete(found, o["row"][twin.weights > 0])
+        agree = np.isclose(found[o["row"][rows]], expected, 1e-6, 1e-6, equal_nan=True)
+        if not (agree.all() and np.isnan(omitted).all()):
+            raise WrongError(f"it predicted {found[o['row'][rows]]}, and not {expected}")
+        is_weighted = {"weights", "freq_weights"} & set(self.container.d)
+        if is_weighted or twin.absorbed or kind == "strata" or len(plain.failed_units):
+            return
+        y = o[{"gaussian": "y", "binomial": "event", "poisson": "count"}[twin.title]]
+        means, residuals = each[leaves.argmax(axis=0)[rows]], abs(y[rows] - expected)[:, None]
+        k = -(-8 * (len(rows) + 1) // 10)
+        ends = np.sort(means - residuals, axis=0)[-k], np.sort(means + residuals, axis=0)[k - 1]
+        X = pd.DataFrame({name: self.container.d[name] for name in "xz"})
+        X = X if self.container.kind in FORMULAS else X.astype(float)
+        if not np.allclose(found := plain.prediction_interval(X, 0.8), ends, 1e-6, 1e-6):
+            raise WrongError(f"its intervals are {found}, and not {ends}")
+
     def compare_degrees(self, plain):
         """Under a design, a table's entry has the units with weight in it, less their strata."""
         (samples, *others), domains = self.way.parts, self.twin.domains
@@ -238,6 +291,8 @@ def judge(seed):
             verdict = case.compare(result, expected, [str(w.message) for w in caught])
             case.compare_degrees(plain)
             case.compare_with_memory(plain)
+            with contextlib.suppress(models.Undecided):
+                case.compare_predictions(plain)
             return verdict
         except Exception as error:
             error.add_note(case.title)

@@ -67,6 +67,8 @@ def one_at_a_time(labels, counted, boost):
 
 def counted_rows(twin, clustered):
     """The rows that make their unit count. A total has a survey design, so there all do."""
+    if twin.parts:
+        return np.logical_or(*(counted_rows(part, clustered) for part in twin.parts))
     counted = (twin.weights > 0) | twin.is_total
     if clustered and twin.absorbed:
         counted[counted] = ~oracle.singletons(*(f[counted] for f in twin.absorbed))

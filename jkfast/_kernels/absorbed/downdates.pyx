@@ -14,7 +14,7 @@ all its rows makes T - U singular, but ψ has no part in that direction, so the 
 """
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport NAN, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from jkfast._kernels.dense cimport FRAGILE
@@ -293,7 +293,7 @@ cdef class Downdates:
         u.stride = z.shape[1]
         most = np.diff(bounds).max(initial=0) + 1
         self.by_row = np.empty((6, most))
-        self.vectors = np.zeros((6, u.p + u.minor + 1))
+        self.vectors = np.zeros((7, u.p + u.minor + 1))
         self.cell, self.major_of, self.plain = np.empty((3, most), dtype=np.intc)
         self.own, self.span = np.empty(most * u.factors + 1, np.intc), np.empty(2 * most, np.intp)
         self.place, self.listed = np.full((2, u.minor + 1), -1, dtype=np.intc)
@@ -447,6 +447,72 @@ cdef class Downdates:
                     memcpy(&out[unit, 0], u.solution, u.p * sizeof(double))
                     longest = max(longest, u.length)
         return *result, sqrt(longest)
+
+    cdef bint mark_unreached(self, const double *probe, double *out) noexcept nogil:
+        """NaN for the rows that the rest of the sample does not determine. False if it cannot tell.
+
+        Solving (T - U) x = (T - U) v gives back all of v but its part in the lost directions.
+        """
+        cdef Unit *u = &self.u
+        cdef ptrdiff_t i, j, size = u.p + u.touched
+        cdef double *v = &self.vectors[6, 0]
+        cdef double largest = 0
+        for j in range(size):
+            # Each level's entry is scaled so that all weigh alike in T's metric.
+            largest = 1 if j < u.p else u.inverse[u.listed[j - u.p] * (u.minor + 1)]
+            u.residual[j] = probe[j] / sqrt(largest) if largest > 0 else 0
+        ease(u)
+        memcpy(v, u.eased, size * sizeof(double))
+        v[size], largest = 0, 0
+        predict(u, v)
+        for i in range(u.rows):
+            largest = max(largest, fabs(u.along[i]))
+        pull(u, u.product, False)
+        for j in range(size):
+            u.residual[j] -= u.product[j]
+        if not self.run(1e-11):
+            return False
+        for j in range(size):
+            v[j] -= u.solution[j]
+        predict(u, v)
+        spread(u)
+        for i in range(u.rows):
+            if fabs(u.along[i]) > 1e-6 * largest:
+                out[i] = NAN
+        return True
+
+    def residuals_without(self, const double[::1] residuals not None, double floor):
+        """Each row's residual from the fit without its unit, or NaN if that fit gives it none."""
+        cdef Unit *u = &self.u
+        cdef ptrdiff_t unit, i, first
+        cdef Line *line
+        cdef bint may_lose, sound
+        if residuals.shape[0] != self.rows.shape[0]:
+            raise ValueError("the residuals do not match the rows")
+        result = np.empty(self.rows.shape[0] + 1)
+        cdef double[::1] out = result
+        cdef const double[::1] probe = np.random.default_rng(0).uniform(1, 2, u.p + u.minor)
+        with nogil:
+            for unit in range(self.bounds.shape[0] - 1):
+                may_lose, first = self.enter(unit) > 0.9, self.bounds[unit]
+                memcpy(u.along, &residuals[first], u.rows * sizeof(double))
+                pull(u, u.residual, False)
+                sound = self.run(floor)
+                predict(u, u.solution)
+                for i in range(u.rows):
+                    u.along[i] += residuals[first + i]
+                spread(u)
+                memcpy(&out[first], u.along, u.rows * sizeof(double))
+                if sound and may_lose:
+                    sound = self.mark_unreached(&probe[0], &out[first])
+                for i in range(u.rows):
+                    line = u.lines + u.cell[i] * u.sloped
+                    # A level whose slope is lost is still known where its other rows lie.
+                    if not (sound and u.spill[u.cell[i]]) or (
+                        u.sloped and not line.spill and fabs(u.trend[i] - line.mean) > 1e-9
+                    ):
+                        out[first + i] = NAN
+        return result[: self.rows.shape[0]]
 
     def influences(self, const double[::1] contrast not None):
         """The q for which each unit's move along a contrast is Σ κw q × residual; NaN if lost."""

@@ -3,7 +3,7 @@ from typing import NamedTuple
 from jkfast._kernels.loss import LossCode
 from jkfast._kernels.panel import Panel
 from jkfast._kernels.terms import Terms
-from jkfast._types import FloatArray
+from jkfast._types import FloatArray, IntArray
 
 class Unpacked(NamedTuple):
     x: FloatArray
@@ -29,6 +29,12 @@ class LossTerms(NamedTuple):
 def columns(panel: Panel) -> FloatArray: ...
 def unpack(panel: Panel) -> Unpacked: ...
 def multiply(panel: Panel, matrix: FloatArray) -> FloatArray: ...
+def predictors(
+    panel: Panel,
+    coefficients: FloatArray,
+    moves: FloatArray | None = None,
+    bounds: IntArray | None = None,
+) -> FloatArray: ...
 def row_terms(terms: Terms, with_z: bool = False) -> RowTerms: ...
 def absolute_window(
     terms: Terms, low: float, high: float

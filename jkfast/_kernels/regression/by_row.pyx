@@ -68,6 +68,38 @@ def multiply(Panel panel not None, const double[:, ::1] matrix not None):
     return result.T
 
 
+def predictors(Panel panel not None, const double[::1] coefficients not None,
+               const double[:, :] moves=None, const ptrdiff_t[::1] bounds=None):
+    """Each row's x · coefficients; with `moves`, plus x · the move of the run that it lies in."""
+    cdef ptrdiff_t i, j, m, first = 0, u = 0
+    cdef bint moving = moves is not None
+    cdef double change
+    if coefficients.shape[0] != panel.p or (moving and (
+        moves.shape[1] != panel.p or bounds.shape[0] != moves.shape[0] + 1
+        or bounds[moves.shape[0]] != panel.size
+    )):
+        raise ValueError("the coefficients do not match the panel")
+    result = np.empty(panel.size)
+    cdef double[::1] out = result
+    cdef Workspace space = Workspace(1)
+    cdef double *eta = space.data
+    with nogil:
+        while first < panel.size:
+            m = panel.load(first)
+            panel.vector.combine(eta, panel.zeros, panel.x, &coefficients[0], panel.p, m,
+                                 &panel.ahead)
+            for i in range(m if moving else 0):
+                while bounds[u + 1] <= first + i:
+                    u += 1
+                change = 0
+                for j in range(panel.p):
+                    change += panel.x[j * JK_STRIDE + i] * moves[u, j]
+                eta[i] += change
+            memcpy(&out[first], eta, m * sizeof(double))
+            first += m
+    return result
+
+
 def row_terms(Terms terms not None, bint with_z=False):
     """Each row's predictor, ρ′, ρ″, |z|², y and total weight, and its z if asked for.
 

@@ -1,7 +1,7 @@
 from typing import NamedTuple
 
 from jkfast._kernels.terms import Terms
-from jkfast._types import BoolArray, FloatArray, IntArray
+from jkfast._types import AnyArray, BoolArray, FloatArray, IntArray
 
 class RaisedStrata(NamedTuple):
     stratum: IntArray
@@ -16,6 +16,10 @@ def row_moments(
 def moments_and_sums(
     terms: Terms,
 ) -> tuple[float, FloatArray, FloatArray, FloatArray, FloatArray, float, float]: ...
+def moments_together(
+    parts: list[Terms], downdates: AnyArray
+) -> tuple[float, FloatArray, FloatArray] | None: ...
+def own_changes(terms: Terms, downdate: bool) -> FloatArray: ...
 def row_deviations(
     terms: Terms,
     downdate: bool,

@@ -124,6 +124,78 @@ def moments_and_sums(Terms terms not None):
     return count, vectors[0], matrices[0], vectors[1], matrices[1], sums[0][0], sums[1][0]
 
 
+def moments_together(list parts, const unsigned char[::1] downdates not None):
+    """As `row_moments`, for the `Terms` of several fits side by side; None if a row is fragile."""
+    cdef ptrdiff_t i, j, k, at, m = 0, first = 0, p = sum([own.p for own in parts])
+    cdef ptrdiff_t n_parts = len(parts), size = parts[0].size, marked = 0
+    cdef double count = 0
+    cdef bint weighted = any([(<Terms?> own).panel.weighted for own in parts])
+    if downdates.shape[0] != n_parts or any([own.size != size for own in parts]):
+        raise ValueError("the fits do not have the same rows")
+    result = np.zeros(p), np.zeros((p, p))
+    cdef double[::1] total = result[0]
+    cdef double[:, ::1] square = result[1]
+    cdef Workspace space = Workspace(p + 1)
+    cdef double *copies = space.column(p)
+    cdef double *column
+    cdef const double *z
+    cdef const double *length
+    cdef unsigned char[JK_PANEL] marks
+    cdef size_t[::1] addresses = np.array([<size_t> <void *> own for own in parts], np.uintp)
+    cdef void *one = <void *> addresses[0]
+    with nogil:
+        while first < size and not marked:
+            at = 0
+            memset(copies, 0, JK_PANEL * sizeof(double))
+            for k in range(n_parts):
+                one = <void *> addresses[k]
+                m = (<Terms> one).expand(first, (<Terms> one).panel.weight)
+                marked += lengths(<Terms> one, downdates[k], m, (<Terms> one).spare,
+                                  (<Terms> one).scratch, marks)
+                length = (<Terms> one).spare
+                for j in range((<Terms> one).p):
+                    column, z = space.column(at + j), (<Terms> one).z + j * JK_STRIDE
+                    for i in range(m):
+                        column[i] = z[i] * length[i]
+                    clear_padding(column, m)
+                at += (<Terms> one).p
+                z = (<Terms> one).panel.copies if (<Terms> one).panel.weighted else NULL
+                for i in range(m):
+                    copies[i] = max(copies[i], 1.0 if z == NULL else z[i])
+            count += (<Terms> one).panel.total_of(copies, m)
+            (<Terms> one).vector.project(&total[0], space.data, copies, p, m, (<Terms> one).ahead)
+            (<Terms> one).vector.gram(&square[0, 0], space.data, copies if weighted else NULL, p, m,
+                                      (<Terms> one).ahead)
+            first += m
+        symmetrize(&square[0, 0], p)
+    return None if marked else (count, *result)
+
+
+def own_changes(Terms terms not None, bint downdate):
+    """Each row's predictor; how far leaving that row out moves it; and that deviation's |δ|².
+
+    The last two are zero for a fragile row.
+    """
+    cdef ptrdiff_t i, m, first = 0
+    result = np.empty((3, terms.size))
+    cdef double[:, ::1] out = result
+    cdef const double *norm = terms.norm
+    cdef double *change
+    cdef double *square
+    cdef unsigned char[JK_PANEL] marks
+    with nogil:
+        while first < terms.size:
+            m = terms.expand(first, terms.panel.weight)
+            lengths(terms, downdate, m, terms.spare, terms.scratch, marks)
+            memcpy(&out[0, first], terms.eta, m * sizeof(double))
+            change, square = &out[1, first], &out[2, first]
+            for i in range(m):
+                change[i] = terms.spare[i] * norm[i]
+                square[i] = terms.scratch[i] * norm[i]
+            first += m
+    return result
+
+
 def row_deviations(Terms terms not None, bint downdate, const double[:, ::1] basis not None,
                    const double[::1] base=None, target=None):
     """Each row's deviation times basis.T, its number of copies, and whether it is fragile.

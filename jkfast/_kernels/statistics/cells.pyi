@@ -1,16 +1,12 @@
 from collections.abc import Sequence
 from enum import IntEnum
 
-from jkfast._types import AnyArray, FloatArray, IntArray, Source
+from jkfast._types import AnyArray, FloatArray, Source
 
 class Entry(IntEnum):
     MEAN = ...
     TOTAL = ...
     RATIO = ...
-
-class Mark(IntEnum):
-    FRAGILE_UNIT = ...
-    EMPTIES_A_GROUP = ...
 
 class Cells:
     size: int
@@ -31,13 +27,3 @@ class Cells:
     def totals(self) -> FloatArray: ...
     def add_to(self, out: FloatArray, owner: AnyArray) -> None: ...
     def each_row(self) -> tuple[FloatArray, AnyArray]: ...
-    def moments(
-        self,
-        bounds: IntArray,
-        copies: FloatArray,
-        firsts: IntArray,
-        boosts: FloatArray,
-        factors: FloatArray,
-        gains: FloatArray,
-        whole: FloatArray,
-    ) -> tuple[FloatArray, FloatArray, AnyArray, AnyArray]: ...

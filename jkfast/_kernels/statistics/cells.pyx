@@ -6,33 +6,17 @@ There may be millions of columns, so rows are read as they lie, and not through 
 """
 
 cimport cython
-from libc.math cimport fabs
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
-from jkfast._kernels.dense cimport FRAGILE
 from jkfast._kernels.panel cimport describe
-from jkfast._kernels.simd cimport jk_block, prefetch
+from jkfast._kernels.simd cimport prefetch
 
 import numpy as np
 
 
 cdef enum:
-    BLOCK = 512  # columns at a time, so that their sums stay in cache
     LEAD = 12  # memory that will miss the cache is asked for this many rows early
-
-cpdef enum Entry:
-    MEAN
-    TOTAL
-    RATIO
-
-cpdef enum Mark:
-    FRAGILE_UNIT = 1
-    EMPTIES_A_GROUP = 2
-
-
-ctypedef struct Term:
-    double count, weight, y, x
 
 
 cdef inline const char *row_of(const jk_block *block, ptrdiff_t i) noexcept nogil:
@@ -75,12 +59,6 @@ cdef inline void read(double *out, const jk_block *block, ptrdiff_t i, ptrdiff_t
         block = block + 1
 
 
-cdef inline void add(double *out, const double *values, ptrdiff_t width) noexcept nogil:
-    cdef ptrdiff_t j
-    for j in range(width):
-        out[j] += values[j]
-
-
 cdef inline void add_exactly(double *out, double *error, const double *values,
                              ptrdiff_t width) noexcept nogil:
     """Kahan's summation."""
@@ -93,6 +71,90 @@ cdef inline void add_exactly(double *out, double *error, const double *values,
         out[j] = total
 
 
+cdef inline ptrdiff_t group(Cells cells, ptrdiff_t i) noexcept nogil:
+    """-1 if the row has no label."""
+    cdef double code = first_of(&cells.code, i) if cells.code.columns else 0
+    return cells.places[<ptrdiff_t> code] if 0 <= code < cells.places.shape[0] else -1
+
+
+cdef inline ptrdiff_t load(Cells cells, ptrdiff_t i, ptrdiff_t first,
+                           ptrdiff_t width) noexcept nogil:
+    """Put a row's terms for some columns in `terms`. Returns its group, or -1 if absent."""
+    cdef ptrdiff_t j, k
+    cdef double w = cells.weights[i] if cells.weighted else 1
+    cdef double *y = cells.terms + 2
+    cdef double *x = y + width
+    cdef const double *theta
+    if cells.y.index != NULL and i + LEAD < cells.size:
+        for j in range(min(cells.n_blocks, 8)):
+            prefetch(row_of(cells.y + j, i + LEAD))
+        if cells.code.columns:
+            prefetch(row_of(&cells.code, i + LEAD))
+    elif cells.y.index == NULL and cells.q <= 64 and i + 8 * LEAD < cells.size:
+        # The processor follows only a few columns by itself. Each row asks for an eighth.
+        for j in range(i % 8, cells.length - 2, 8):
+            prefetch(cells.tops[j] + (i + 8 * LEAD) * cells.steps[j])
+    if w == 0:
+        return -1
+    k = group(cells, i)
+    if k < 0:
+        return -1
+    cells.terms[0] = cells.counts[i] if cells.weighted else 1
+    cells.terms[1] = w
+    read(y, cells.y, i, first, width)
+    if cells.kind == RATIO:
+        read(x, cells.x, i, first, width)
+    if not cells.centered:
+        for j in range(width * (1 + (cells.kind == RATIO)) if w != 1 else 0):
+            y[j] *= w
+        return k
+    theta = &cells.theta[k, first]
+    if cells.kind == RATIO:
+        for j in range(width):
+            y[j], x[j] = w * (y[j] - theta[j] * x[j]), w * x[j]
+    else:
+        for j in range(width):
+            y[j] = w * (y[j] - theta[j])
+    return k
+
+
+cdef inline ptrdiff_t load_single(Cells cells, ptrdiff_t i, Term *term) noexcept nogil:
+    """As `load`, for one column read in order. Its terms can then stay in registers."""
+    cdef double w = cells.weights[i] if cells.weighted else 1
+    cdef ptrdiff_t k = group(cells, i) if w != 0 else -1
+    cdef double x = first_of(cells.x, i) if cells.kind == RATIO else 1
+    cdef double theta = cells.theta[k, 0] if cells.centered and k >= 0 else 0
+    term.count = cells.counts[i] if cells.weighted else 1
+    term.weight = w
+    term.y = w * (first_of(cells.y, i) - theta * x)
+    term.x = w * x
+    return k
+
+
+cdef inline ptrdiff_t load_either(Cells cells, ptrdiff_t i, Term *term, ptrdiff_t first,
+                                  ptrdiff_t width) noexcept nogil:
+    return load_single(cells, i, term) if cells.single else load(cells, i, first, width)
+
+
+cdef inline void add_single(Cells cells, double *sums, Term term) noexcept nogil:
+    sums[0] += term.count
+    sums[1] += term.weight
+    sums[2] += term.y
+    if cells.kind == RATIO:
+        sums[3] += term.x
+
+
+cdef inline void add_terms(Cells cells, double *sums, const double *terms, ptrdiff_t first,
+                           ptrdiff_t width) noexcept nogil:
+    """Add the terms of some columns to the sums of all."""
+    if width == cells.q:
+        add(sums, terms, cells.length)
+        return
+    add(sums, terms, 2 * (first == 0))
+    add(sums + 2 + first, terms + 2, width)
+    add(sums + 2 + cells.q + first, terms + 2 + width, width * (cells.kind == RATIO))
+
+
 @cython.final
 cdef class Cells:
     """The rows of one chunk. `y` and `x` are lists of sources, and `codes` is one or None.
@@ -100,21 +162,6 @@ cdef class Cells:
     `places` turns a code into a group. `theta` has a row for each group, or is None for zeros.
     `counts` and `weights` are each row's copies and their total weight, or None for ones.
     """
-
-    cdef readonly ptrdiff_t size, length
-    cdef ptrdiff_t q, groups, n_blocks
-    cdef int kind
-    cdef list owners
-    cdef jk_block *y
-    cdef jk_block *x
-    cdef jk_block code
-    cdef const int[::1] places
-    cdef const double[::1] counts, weights
-    cdef const double[:, ::1] theta
-    cdef bint weighted, centered, single
-    cdef double[2 + 2 * BLOCK] terms
-    cdef const char *tops[128]  # where each of a few columns starts
-    cdef ptrdiff_t[128] steps
 
     def __cinit__(self, int kind, ptrdiff_t size, ptrdiff_t groups, y, x, codes,
                   const int[::1] places not None, const double[::1] counts,
@@ -154,78 +201,13 @@ cdef class Cells:
     def __dealloc__(self):
         free(self.y)
 
-    cdef inline ptrdiff_t group(self, ptrdiff_t i) noexcept nogil:
-        """-1 if the row has no label."""
-        cdef double code = first_of(&self.code, i) if self.code.columns else 0
-        return self.places[<ptrdiff_t> code] if 0 <= code < self.places.shape[0] else -1
-
-    cdef inline ptrdiff_t load(self, ptrdiff_t i, ptrdiff_t first, ptrdiff_t width) noexcept nogil:
-        """Put a row's terms for some columns in `terms`. Returns its group, or -1 if absent."""
-        cdef ptrdiff_t j, k
-        cdef double w = self.weights[i] if self.weighted else 1
-        cdef double *y = self.terms + 2
-        cdef double *x = y + width
-        cdef const double *theta
-        if self.y.index != NULL and i + LEAD < self.size:
-            for j in range(min(self.n_blocks, 8)):
-                prefetch(row_of(self.y + j, i + LEAD))
-            if self.code.columns:
-                prefetch(row_of(&self.code, i + LEAD))
-        elif self.y.index == NULL and self.q <= 64 and i + 8 * LEAD < self.size:
-            # The processor follows only a few columns by itself. Each row asks for an eighth.
-            for j in range(i % 8, self.length - 2, 8):
-                prefetch(self.tops[j] + (i + 8 * LEAD) * self.steps[j])
-        if w == 0:
-            return -1
-        k = self.group(i)
-        if k < 0:
-            return -1
-        self.terms[0] = self.counts[i] if self.weighted else 1
-        self.terms[1] = w
-        read(y, self.y, i, first, width)
-        if self.kind == RATIO:
-            read(x, self.x, i, first, width)
-        if not self.centered:
-            for j in range(width * (1 + (self.kind == RATIO)) if w != 1 else 0):
-                y[j] *= w
-            return k
-        theta = &self.theta[k, first]
-        if self.kind == RATIO:
-            for j in range(width):
-                y[j], x[j] = w * (y[j] - theta[j] * x[j]), w * x[j]
-        else:
-            for j in range(width):
-                y[j] = w * (y[j] - theta[j])
+    cdef ptrdiff_t terms_of(self, ptrdiff_t i, ptrdiff_t first, ptrdiff_t width) noexcept nogil:
+        """`load`, for other modules."""
+        cdef Term term
+        cdef ptrdiff_t k = load_either(self, i, &term, first, width)
+        if self.single:
+            memcpy(self.terms, &term, sizeof(Term))
         return k
-
-    cdef inline ptrdiff_t load_single(self, ptrdiff_t i, Term *term) noexcept nogil:
-        """As `load`, for one column read in order. Its terms can then stay in registers."""
-        cdef double w = self.weights[i] if self.weighted else 1
-        cdef ptrdiff_t k = self.group(i) if w != 0 else -1
-        cdef double x = first_of(self.x, i) if self.kind == RATIO else 1
-        cdef double theta = self.theta[k, 0] if self.centered and k >= 0 else 0
-        term.count = self.counts[i] if self.weighted else 1
-        term.weight = w
-        term.y = w * (first_of(self.y, i) - theta * x)
-        term.x = w * x
-        return k
-
-    cdef inline void add_single(self, double *sums, Term term) noexcept nogil:
-        sums[0] += term.count
-        sums[1] += term.weight
-        sums[2] += term.y
-        if self.kind == RATIO:
-            sums[3] += term.x
-
-    cdef inline void add_terms(self, double *sums, const double *terms, ptrdiff_t first,
-                               ptrdiff_t width) noexcept nogil:
-        """Add the terms of some columns to the sums of all."""
-        if width == self.q:
-            add(sums, terms, self.length)
-            return
-        add(sums, terms, 2 * (first == 0))
-        add(sums + 2 + first, terms + 2, width)
-        add(sums + 2 + self.q + first, terms + 2 + width, width * (self.kind == RATIO))
 
     def totals(self):
         """Each group's sums, to the last digit."""
@@ -239,7 +221,7 @@ cdef class Cells:
                 used = 2 + width * (1 + (self.kind == RATIO))
                 memset(&work[0, 0], 0, self.groups * 2 * room * sizeof(double))
                 for i in range(self.size):
-                    k = self.load_single(i, &term) if self.single else self.load(i, first, width)
+                    k = load_either(self, i, &term, first, width)
                     if k >= 0 and self.single:
                         work[k, 0] += term.count
                         add_exactly(&work[k, 1], &work[k, room + 1], &term.weight, 1)
@@ -248,7 +230,7 @@ cdef class Cells:
                     elif k >= 0:
                         add_exactly(&work[k, 0], &work[k, room], self.terms, used)
                 for k in range(self.groups):
-                    self.add_terms(&out[k, 0], &work[k, 0], first, width)
+                    add_terms(self, &out[k, 0], &work[k, 0], first, width)
                 first += width
         return result
 
@@ -266,16 +248,16 @@ cdef class Cells:
                 width = min(<ptrdiff_t> BLOCK, self.q - first)
                 for i in range(self.size):
                     if large and i + LEAD < self.size and owner[i + LEAD] >= 0:
-                        k = max(self.group(i + LEAD), 0)
+                        k = max(group(self, i + LEAD), 0)
                         for j in range(0, min(self.length + 7, 64), 8):
                             prefetch(&out[owner[i + LEAD], k, min(j, self.length - 1)])
-                    k = self.load_single(i, &term) if self.single else self.load(i, first, width)
+                    k = load_either(self, i, &term, first, width)
                     if k < 0 or owner[i] < 0:
                         continue
                     if self.single:
-                        self.add_single(&out[owner[i], k, 0], term)
+                        add_single(self, &out[owner[i], k, 0], term)
                     else:
-                        self.add_terms(&out[owner[i], k, 0], self.terms, first, width)
+                        add_terms(self, &out[owner[i], k, 0], self.terms, first, width)
                 first += width
 
     def each_row(self):
@@ -287,122 +269,16 @@ cdef class Cells:
         cdef Term term = [0, 0, 0, 0]
         with nogil:
             for i in range(self.size if self.single else 0):
-                k = self.load_single(i, &term)
+                k = load_single(self, i, &term)
                 if k >= 0:
                     groups[i] = <int> k
-                    self.add_single(&out[i, 0], term)
+                    add_single(self, &out[i, 0], term)
             while first < self.q and not self.single:
                 width = min(<ptrdiff_t> BLOCK, self.q - first)
                 for i in range(self.size):
-                    k = self.load(i, first, width)
+                    k = load(self, i, first, width)
                     if k >= 0:
                         groups[i] = <int> k
-                        self.add_terms(&out[i, 0], self.terms, first, width)
+                        add_terms(self, &out[i, 0], self.terms, first, width)
                 first += width
         return result
-
-    cdef inline int deviate(self, double *out, const double *cell, const double *whole,
-                            const double *gain, double boost, ptrdiff_t first,
-                            ptrdiff_t width) noexcept nogil:
-        """One group's deviations when the sums change by gain - boost × cell, and any `Mark`.
-
-        `cell` has some columns only, and the others have all.
-        """
-        cdef ptrdiff_t j
-        cdef int mark = 0
-        cdef double left = whole[1] + gain[1] - boost * cell[1]
-        cdef bint thin = fabs(left) <= FRAGILE * whole[1] and self.kind != TOTAL
-        if thin and fabs(whole[0] + gain[0] - boost * cell[0]) < 1e-6 + 1e-13 * whole[0]:
-            memset(out, 0, width * sizeof(double))
-            return EMPTIES_A_GROUP
-        whole = whole + 2 + first
-        gain = gain + 2 + first
-        cell = cell + 2
-        if self.kind != RATIO:
-            left = 1 / left if self.kind == MEAN else 1
-            for j in range(width):
-                out[j] = (gain[j] - boost * cell[j]) * left
-            return FRAGILE_UNIT if thin else 0
-        for j in range(width):
-            left = whole[self.q + j] + gain[self.q + j] - boost * cell[width + j]
-            out[j] = (gain[j] - boost * cell[j]) / left
-            if not fabs(left) > FRAGILE * fabs(whole[self.q + j]):
-                mark = FRAGILE_UNIT
-        return mark
-
-    def moments(self, const ptrdiff_t[::1] bounds not None, const double[::1] copies not None,
-                const ptrdiff_t[::1] firsts not None, const double[::1] boosts not None,
-                const double[::1] factors not None, const double[:, :, ::1] gains not None,
-                const double[:, ::1] whole not None):
-        """The deviations' mean in each stratum, and their squares about it, times its factor.
-
-        Also each unit's `Mark`, and the groups that some unit empties. `firsts` divides the units
-        into strata. A unit that has no row of a group moves it as all such units of its stratum
-        do, so only cells with rows take any work.
-        """
-        cdef ptrdiff_t h, u, i, k, t, count, width, used, first = 0
-        cdef ptrdiff_t strata = boosts.shape[0], room = min(self.length, 2 + 2 * BLOCK)
-        cdef int mark
-        cdef double units
-        if not (
-            firsts.shape[0] - 1 == factors.shape[0] == gains.shape[0] == strata
-            and firsts[strata] == copies.shape[0] == bounds.shape[0] - 1
-            and bounds[copies.shape[0]] == self.size
-            and gains.shape[1] == whole.shape[0] == self.groups
-            and gains.shape[2] == whole.shape[1] == self.length
-        ):
-            raise ValueError("the units and strata do not match the rows")
-        result = (np.zeros((strata, self.groups, self.q)), np.zeros((self.groups, self.q)),
-                  np.zeros(copies.shape[0], np.uint8), np.zeros(self.groups, np.uint8))
-        cdef double[:, :, ::1] means = result[0]
-        cdef double[:, ::1] squares = result[1], cells = np.zeros((self.groups + 1, room))
-        cdef unsigned char[::1] marks = result[2], emptied = result[3]
-        cdef double[::1] seen = np.zeros(self.groups)
-        cdef int[::1] touched = np.empty(self.groups, np.intc)
-        cdef double[BLOCK] change
-        with nogil:
-            while first < self.q:
-                width = min(<ptrdiff_t> BLOCK, self.q - first)
-                used = 2 + width * (1 + (self.kind == RATIO))
-                for h in range(strata):
-                    units = 0
-                    for u in range(firsts[h], firsts[h + 1]):
-                        count = 0
-                        units = units + copies[u]
-                        for i in range(bounds[u], bounds[u + 1] if copies[u] else 0):
-                            k = self.load(i, first, width)
-                            if k >= 0:
-                                if cells[k, 0] == 0:
-                                    touched[count] = <int> k
-                                    count += 1
-                                add(&cells[k, 0], self.terms, used)
-                        for t in range(count):
-                            k = touched[t]
-                            mark = self.deviate(change, &cells[k, 0], &whole[k, 0],
-                                                &gains[h, k, 0], boosts[h], first, width)
-                            marks[u] |= mark
-                            emptied[k] |= mark == EMPTIES_A_GROUP
-                            join(&means[h, k, first], &squares[k, first], change, seen[k],
-                                 copies[u], factors[h], width)
-                            seen[k] += copies[u]
-                            memset(&cells[k, 0], 0, used * sizeof(double))
-                    for k in range(self.groups):
-                        if units > seen[k]:
-                            self.deviate(change, &cells[self.groups, 0], &whole[k, 0],
-                                         &gains[h, k, 0], boosts[h], first, width)
-                            join(&means[h, k, first], &squares[k, first], change, seen[k],
-                                 units - seen[k], factors[h], width)
-                        seen[k] = 0
-                first += width
-        return result
-
-
-cdef inline void join(double *mean, double *squares, const double *values, double before,
-                      double copies, double factor, ptrdiff_t width) noexcept nogil:
-    """Welford's update, for some copies of new values."""
-    cdef ptrdiff_t j
-    cdef double gap, share = copies / (before + copies), weight = factor * before * share
-    for j in range(width):
-        gap = values[j] - mean[j]
-        mean[j] += share * gap
-        squares[j] += weight * gap * gap

@@ -16,10 +16,15 @@ from jkfast._types import FloatArray
 
 
 class Link(NamedTuple):
-    """`of_mean` over `spread` is about the predictor for a mean. It only serves as a start."""
+    """`mean` is the inverse link, and `slope` bounds its derivative within a reach of a predictor.
+
+    `of_mean` over `spread` is about the predictor for a mean. It only serves as a start.
+    """
 
     name: str
     of_mean: Callable[[Any], Any]
+    mean: Callable[[FloatArray], FloatArray]
+    slope: Callable[[FloatArray, FloatArray], FloatArray | float]
     spread: float = 1.0
 
 
@@ -27,12 +32,28 @@ def _log_odds(mean: Any) -> Any:
     return np.log(mean / (1 - mean))
 
 
-LOGIT = Link("logit", _log_odds)
-PROBIT = Link("probit", _log_odds, 1.7)
-CLOGLOG = Link("cloglog", lambda mean: np.log(-np.log1p(-mean)))
-LOG = Link("log", np.log)
-INVERSE = Link("inverse", lambda mean: 1 / mean)
-IDENTITY = Link("identity", lambda mean: mean)
+def _normal_share(eta: FloatArray) -> FloatArray:
+    from scipy import special  # slow to import
+
+    return np.asarray(special.ndtr(eta))
+
+
+LOGIT = Link("logit", _log_odds, lambda eta: 1 / (1 + np.exp(-eta)), lambda *_: 0.25)
+PROBIT = Link("probit", _log_odds, _normal_share, lambda *_: 0.4, 1.7)
+CLOGLOG = Link(
+    "cloglog",
+    lambda mean: np.log(-np.log1p(-mean)),
+    lambda eta: -np.expm1(-np.exp(eta)),
+    lambda *_: 0.37,
+)
+LOG = Link("log", np.log, np.exp, lambda eta, reach: np.exp(eta + reach))
+INVERSE = Link(
+    "inverse",
+    lambda mean: 1 / mean,
+    lambda eta: 1 / eta,
+    lambda eta, reach: 1 / np.maximum(abs(eta) - reach, 0) ** 2,
+)
+IDENTITY = Link("identity", lambda mean: mean, lambda eta: eta, lambda *_: 1.0)
 
 RESPONSES = {
     "binomial": Bounds(
@@ -77,6 +98,10 @@ class Form:
     has_kinks: bool = False  # at ± tuning × scale
     margin: float = 0.0  # if ρ blows up at zero, η may move by one part in this many
     swing: float = math.inf  # how much ρ″ can change on a row that may cross a kink
+
+    @property
+    def has_unit_dispersion(self) -> bool:
+        return self.family in ("binomial", "poisson")
 
 
 def _positive(what: str) -> str:
@@ -205,6 +230,12 @@ class Loss(NamedTuple):
     @property
     def is_cusped(self) -> bool:
         return self.tuning < self.form.cusp
+
+    def pearson(self, y: FloatArray, mean: FloatArray, weights: FloatArray) -> float:
+        """Pearson's sum of squares, for a family that has a dispersion to estimate."""
+        with np.errstate(all="ignore"):
+            residuals = y / mean - 1 if self.form.family == "gamma" else y - mean
+            return float(np.sum(weights * residuals * residuals, where=weights != 0))
 
     def clearance(self, eta: FloatArray) -> FloatArray | None:
         """How far each predictor may move with ρ still smooth; None if it is so everywhere."""

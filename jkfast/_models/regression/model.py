@@ -27,6 +27,7 @@ from jkfast._rows.columns import Column
 from jkfast._rows.field import Bounds, library
 from jkfast._rows.formula.effects import split
 from jkfast._rows.formula.evaluate import Columns, evaluate
+from jkfast._rows.formula.wording import Wording
 from jkfast._rows.labels.several import several_columns
 from jkfast._rows.origin import Origin
 from jkfast._rows.rows import Rows
@@ -146,6 +147,13 @@ class Regression(EquationModel):
     @property
     def _has_effects(self) -> bool:
         return bool(self._factors or self._to_absorb or (self._unread and self._unread[0].effects))
+
+    @property
+    def _wording(self) -> Wording:
+        wording = super()._wording
+        if wording.effects or not self._factors:
+            return wording
+        return replace(wording, effects=tuple(name.strip("'") for name in self._factors.names))
 
     @property
     def _must_be_stored(self) -> bool:

@@ -1,6 +1,7 @@
 """The fit of any loss of a linear predictor, on the compiled kernels."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -22,6 +23,7 @@ from jkfast._models.regression.leave_out.stratified import steps_of
 from jkfast._models.regression.leave_out.taylor import Polynomial
 from jkfast._models.regression.loss_forms import Loss
 from jkfast._models.regression.losses import AT_A_CUSP
+from jkfast._models.regression.predictor import Predictor
 from jkfast._models.regression.solving.least_squares import Triangle, by_householder
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Reweighted
@@ -100,6 +102,17 @@ class RegressionFit(SmoothFit):
             return ScaleTerms(rows.predictor, rows.first, rows.second, rows.z)
 
         return HeldScale(terms, self.loss.scale) if self.holds_scale else super().held_scale
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(self, "offset" in self.rows.fields, self.responses)
+
+    def responses(self, run: Runner) -> Callable[[Chunk], FloatArray] | No:
+        return lambda chunk: chunk.vector("y")
+
+    @property
+    def dispersion(self) -> Callable[[Runner], float] | No:
+        return self.predictor.dispersion if self.loss.form.family else super().dispersion
 
     def prepared(self, method: MethodName, units: Units, run: Runner) -> Self:
         if method != "full" or self.exact or units.reweighs:

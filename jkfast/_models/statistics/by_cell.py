@@ -1,25 +1,30 @@
 """Leaving units out of a table of means, totals or ratios."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
-from typing import TYPE_CHECKING
+from functools import partial, reduce
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.leave_out import FirstPass, Pending
-from jkfast._deviations.sums import DeviationSums, Failures, Means
-from jkfast._kernels.statistics.cells import Entry, Mark
+from jkfast._deviations.sums import Closed, DeviationSums, Failures, Means
+from jkfast._deviations.transformation import Contrast, Transformation
+from jkfast._kernels.statistics.cell_moments import Design, Mark, Moments, Pairing, moments
+from jkfast._kernels.statistics.cells import Entry
 from jkfast._models.statistics.sums_fit import FromSums
 from jkfast._rows import rows as chunking
 from jkfast._rows.runner import add
 from jkfast._solvers.matrices import sum_runs
 from jkfast._solvers.outcome import Cause
-from jkfast._types import BoolArray, FloatArray
+from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 
 if TYPE_CHECKING:
     from jkfast._models.statistics.table_fit import TableFit
+
+T = TypeVar("T")
 
 _EMPTY = frozenset([Cause.EMPTY])
 
@@ -45,50 +50,130 @@ class ByCell(FromSums):
 
     def first_pass(self) -> tuple[DeviationSums | None, list[Pending]]:
         self.weighing = replace(self.weighing, most=0)
-        if self.changes.sums_are_known or self.units.uneven:
+        if not self._is_sparse:
             return super().first_pass()
-        footprint = Footprint(self.fit.width, 1 + (self.fit.width > 8), 3 * self.fit.length)
-        return self.units.reduce(self._by_cell, self.run, footprint)
+        return self.units.reduce(self._by_cell, self.run, self._lean)
+
+    def sums_of(self, transformation: Transformation, kept: IntArray) -> DeviationSums | None:
+        if not (isinstance(transformation, Contrast) and self._is_sparse) or self.weighing.drop:
+            return None
+        self.weighing = replace(self.weighing, most=0)
+        task = partial(self._contrasts, transformation, _pairing(transformation), kept)
+        return self.units.reduce(task, self.run, self._lean)
+
+    @property
+    def _is_sparse(self) -> bool:
+        return not (self.changes.sums_are_known or self.units.uneven)
+
+    @property
+    def _closes(self) -> bool:
+        """Whether all of a batch's strata but the first and the last lie wholly in it."""
+        strata = self.units.strata
+        return strata is not None and strata.alone is None and self.units.rows.in_memory
+
+    @property
+    def _lean(self) -> Footprint:
+        fit = self.fit
+        return Footprint(fit.width, 1 + (fit.width > 8), 0 if self._closes else 3 * fit.length)
+
+    def _design(self, batch: Batch, skipped: BoolArray | None = None) -> tuple[Design, IntArray]:
+        """What the kernel needs of a batch, and its strata. `skipped` units do not count here."""
+        fit, counts, factors = self.fit, batch.counts(), self.weighing.factors
+        counts = np.ones(batch.size) if counts is None else counts
+        counts = counts if skipped is None else np.where(skipped, 0, counts)
+        if batch.stratum is None or factors is None or self.units.strata is None:
+            boosts, only = self._scaling_up(batch.part(0, 1)), np.zeros(1, np.intp)
+            gains = (boosts - 1) * fit.totals if boosts > 1 else np.zeros_like(fit.totals)
+            firsts = np.array([0, batch.size])
+            return Design(batch.runs(), counts, firsts, boosts, np.ones(1), only, gains[None]), only
+        firsts = batch.strata_bounds()
+        strata = batch.stratum[firsts[:-1]]
+        is_open = np.ones(len(strata), dtype=bool)
+        if self._closes:
+            is_open = sum_runs(counts, firsts) != self.units.strata.counts[strata]
+            parts = (batch.part(*firsts[k : k + 2]) for k in np.flatnonzero(is_open))
+            gains = np.array([self.changes.gains(part)[2] for part in parts])
+        else:
+            gains = self.changes.gains(batch)[2]
+        places = np.where(is_open, np.cumsum(is_open) - 1, -1)
+        boosts, gains = self.units.strata.boosts(strata), gains.reshape(-1, *fit.totals.shape)
+        return Design(batch.runs(), counts, firsts, boosts, factors[strata], places, gains), strata
+
+    def _moments(
+        self, batch: Batch, skipped: BoolArray | None = None, pairing: Pairing | None = None
+    ) -> tuple[Moments, Callable[[Callable[[FloatArray], FloatArray]], DeviationSums]]:
+        """The kernel's moments; and their sums, given how to pick the outputs from a table."""
+        design, strata = self._design(batch, skipped)
+        found = moments(self.fit.grouping.cells(batch.removed()), design, self.fit.totals, pairing)
+
+        def sums(picked: Callable[[FloatArray], FloatArray]) -> DeviationSums:
+            total, held = DeviationSums(picked(found.squares), [], []), design.places >= 0
+            if held.any():
+                counts = sum_runs(design.copies, design.firsts)[held]
+                last = design.factors[held][-1]
+                total.parts = [Means(strata[held], counts, picked(found.means), last)]
+            if not held.all():
+                total.closed = Closed([strata[~held]], picked(found.drift), picked(found.between))
+            return total
+
+        return found, sums
+
+    def _failures(self, batch: Batch, empties: BoolArray, lost: BoolArray) -> list[Failures]:
+        spares = self.fit.grouping.groups > 1
+        return [Failures(batch.numbers()[empties], lost, _EMPTY, spares)] if empties.any() else []
 
     def _by_cell(self, batch: Batch) -> FirstPass:
         if not self.changes.is_local(batch):
-            return self._in_parts(batch)
-        fit = self.fit
-        counts = batch.counts()
-        factors = self.weighing.factors
-        counts = np.ones(batch.size) if counts is None else counts
-        if batch.stratum is None or factors is None:
-            firsts = np.array([0, batch.size])
-            strata = np.zeros(1, np.intp)
-            factors = np.ones(1)
-            boosts = self._scaling_up(batch.part(0, 1))
-            gains = (boosts - 1) * fit.totals if boosts > 1 else np.zeros(fit.length)
-        else:
-            firsts, boosts, gains = self.changes.gains(batch)
-            strata = batch.stratum[firsts[:-1]]
-            factors = factors[strata]
-        cells = fit.grouping.cells(batch.removed())
-        gains = gains.reshape(-1, *fit.totals.shape)
-        given = firsts, boosts, factors, gains, fit.totals
-        means, squares, marks, emptied = cells.moments(batch.runs(), counts, *given)
-        fragile = marks & Mark.FRAGILE_UNIT != 0
-        failed = []
-        pending = []
-        if (empties := marks == Mark.EMPTIES_A_GROUP).any():
-            lost = emptied.astype(bool).repeat(fit.names.width)
-            failed = [Failures(batch.numbers()[empties], lost, _EMPTY, fit.grouping.groups > 1)]
-        if fragile.any():
-            unknown = np.broadcast_to(0.0, (batch.size, len(fit.names)))
-            pending = [Pending(Deviations.of(batch, unknown).select(np.flatnonzero(fragile)), {})]
+            return self._in_parts(batch, self.summed)
+        found, sums = self._moments(batch)
+        fragile, empties = found.marks & Mark.FRAGILE_UNIT != 0, found.marks == Mark.EMPTIES_A_GROUP
         if (skipped := fragile | (empties & self.weighing.drop)).any():
-            counts = np.where(skipped, 0, counts)
-            means, squares, *_ = cells.moments(batch.runs(), counts, *given)
-        if fit.grouping.kind == Entry.RATIO and not np.isfinite(squares).all():
-            return self._in_parts(batch)
-        part = Means(strata, sum_runs(counts, firsts), means.reshape(len(strata), -1), factors[-1])
-        return FirstPass(DeviationSums(squares.ravel(), [part], failed), pending)
+            sums = self._moments(batch, skipped)[1]
+        total = sums(_flat)
+        if self.fit.grouping.kind == Entry.RATIO and not np.isfinite(total.scatter).all():
+            return self._in_parts(batch, self.summed)
+        lost = found.emptied.astype(bool).repeat(self.fit.names.width)
+        total.failed = self._failures(batch, empties, lost)
+        if not fragile.any():
+            return FirstPass(total, [])
+        unknown = Deviations.of(batch, np.broadcast_to(0.0, (batch.size, len(self.fit.names))))
+        return FirstPass(total, [Pending(unknown.select(np.flatnonzero(fragile)), {})])
 
-    def _in_parts(self, batch: Batch) -> FirstPass:
-        ranges = chunking.cuts(batch.size, self.footprint.unit)
-        total: FirstPass = reduce(add, (self.summed(batch.part(*cut)) for cut in ranges))
+    def _contrasts(
+        self, contrast: Contrast, pairing: Pairing, kept: IntArray, batch: Batch
+    ) -> DeviationSums:
+        def picked(table: FloatArray) -> FloatArray:
+            return np.where(contrast.undefined, 0, _flat(table[..., contrast.others, :]))
+
+        def slowly(part: Batch) -> DeviationSums:
+            found = self.deviations(part)[0].present()
+            found = found.select(np.isin(found.numbers, kept, invert=True))
+            return DeviationSums.of(contrast.apply(found), self.weighing)
+
+        if not self.changes.is_local(batch):
+            return self._in_parts(batch, slowly)
+        skipped = np.isin(batch.numbers(), kept) if len(kept) else None
+        found, sums = self._moments(batch, skipped, pairing)
+        total = sums(picked)
+        is_sharp = np.isfinite(total.scatter) & (picked(found.gross) <= 1e4 * total.scatter)
+        if not is_sharp.all() or (found.marks & Mark.FRAGILE_UNIT).any():
+            return self._in_parts(batch, slowly)
+        emptied = found.emptied.astype(bool).repeat(self.fit.names.width)
+        lost = np.logical_or(*contrast.sides(emptied))
+        total.failed = self._failures(batch, found.marks != 0, lost)
         return total
+
+    def _in_parts(self, batch: Batch, task: Callable[[Batch], T]) -> T:
+        ranges = chunking.cuts(batch.size, self.footprint.unit)
+        total: T = reduce(add, (task(batch.part(*cut)) for cut in ranges))
+        return total
+
+
+def _flat(table: FloatArray) -> FloatArray:
+    return table.reshape(*table.shape[:-2], -1)
+
+
+def _pairing(contrast: Contrast) -> Pairing:
+    order = np.argsort(contrast.bases, kind="stable")
+    bounds = np.searchsorted(contrast.bases[order], np.arange(len(order) + 1))
+    return Pairing(contrast.bases, order, bounds, contrast.estimate if contrast.relative else None)

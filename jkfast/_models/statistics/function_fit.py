@@ -65,7 +65,7 @@ class StatisticFit(SampleFit):
         return self.defined(as_vector(self.result(copies, factors), len(self.names), self.labels))
 
     def keeps_its_total_weight(self, has_fpc: bool) -> bool:
-        return self.weighted and (has_fpc or "weights" in self.rows.fields)
+        return self.weighted and (has_fpc or self.rows.has_weights)
 
     def enlarged(self, copies: FloatArray) -> FloatArray:
         shrink = self.n_obs / copies.sum() if self.keeps_its_total_weight(False) else 1.0

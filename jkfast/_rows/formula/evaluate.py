@@ -23,6 +23,7 @@ from jkfast._rows.field import (
 )
 from jkfast._rows.formula.advice import term_of
 from jkfast._rows.formula.effects import Parts, split
+from jkfast._rows.formula.wording import Recipe, Wording
 from jkfast._rows.origin import Origin, by_name, index_level, index_levels, no_such_column
 from jkfast._rows.precision import uses_every_digit
 from jkfast._rows.store import has_places, row_number
@@ -58,7 +59,7 @@ def parse(formula: str, columns: Iterable[str], extras: Mapping[str, Data]) -> P
 
     parts = split(formula)
     taken = [value for value in extras.values() if isinstance(value, str)] + parts.after_the_bar
-    taken += [name for name in columns if any(_mentions(stage, name) for stage in parts.stages)]
+    taken += [name for name in columns if any(mentions(stage, name) for stage in parts.stages)]
     free = [SHIELD * name.isdigit() + name for name in columns if name not in taken]
 
     def read(text: str) -> Any:
@@ -87,15 +88,14 @@ def evaluate(
     omits(nan_policy)
     _check_frame(frame)
     origin = Origin(len(frame), np.arange(len(frame)), frame)
-    frame = _with_index_levels(frame, formula, context)
-    keys = {SHIELD * name.isdigit() + name: key for name, key in by_name(frame).items()}
+    frame = with_index_levels(frame, formula, context)
     parsed = parse(formula, by_name(frame), extras)
     index = frame.index if library(frame) == "pandas" else pandas.RangeIndex(len(frame))
     given = {
         name: origin.column(name, value) for name, value in extras.items() if value is not None
     }
     absent = _absent(index, given, nan_policy)
-    factors = _factors(formula, parsed, frame, keys, index, context)
+    factors = factors_of(formula, parsed.factors, frame, index, context)
     labels = {
         name: _labels(formula, name, frame, index, context) for name in parsed.parts.after_the_bar
     }
@@ -120,6 +120,7 @@ def evaluate(
     values = {name: own[0] for name, own in selected.items()}
     widths = {name: own[1] for name, own in selected.items()}
     fields = []
+    keys = by_name(frame)
     for own, argument in zip(parsed.formulas, ("X", "endogenous", "instruments"), strict=False):
         check_size(formula, own, widths, len(origin.kept) * (not has_places(index)))
         left, right, terms = sides(formula, own, values, len(origin.kept))
@@ -134,9 +135,15 @@ def evaluate(
         field = side_by_side(argument, right, index[rows])
         made = [name for name in right if name not in keys]
         narrow = _narrow_columns(frame, " ".join(made))
-        field.derived = tuple(n in made and any(_mentions(n, x) for x in narrow) for n in right)
+        field.derived = tuple(n in made and any(mentions(n, x) for x in narrow) for n in right)
         fields.append((field, has_constant))
     _, effects, slopes, _ = parsed.parts
+    origin.wording = Wording(
+        next(iter(left)),
+        {term.text: term.columns for term in origin.terms},
+        (*effects, *slopes),
+        Recipe.of(formula, keys, context, extras),
+    )
     options = {name: origin.select(value) for name, value in given.items()}
     return Columns(
         X=fields[0][0],
@@ -176,12 +183,12 @@ def _is_labelled(frame: Data) -> bool:
     return library(frame) == "pandas" and not has_places(frame.index)
 
 
-def _with_index_levels(frame: Data, formula: str, context: Any) -> Data:
+def with_index_levels(frame: Data, formula: str, context: Any) -> Data:
     """A frame that has as columns the levels of its index that the formula names."""
     levels = {
         name: index_level(frame, name)
         for name in index_levels(frame)
-        if _mentions(formula, name) and name not in by_name(frame) and name not in context
+        if mentions(formula, name) and name not in by_name(frame) and name not in context
     }
     return frame.assign(**levels) if levels else frame
 
@@ -226,10 +233,10 @@ def _parse(formula: str, text: str, columns: list[str]) -> Any:
     return parsed
 
 
-def _factors(
-    formula: str, parsed: Parsed, frame: Data, keys: Mapping[str, Any], index: Any, context: Any
+def factors_of(
+    formula: str, wanted: list[Any], frame: Data, index: Any, context: Any, evaluator: Any = None
 ) -> dict[str, Any]:
-    """Each factor on all the rows. The parsed formula is changed to look them up by their text."""
+    """Some parsed factors on all the rows. Those are changed to be looked up by their text."""
     from formulaic.transforms import TRANSFORMS
 
     from jkfast._rows.formula.expressions import Evaluator
@@ -242,9 +249,9 @@ def _factors(
         to_pandas,
     )
 
-    wanted = parsed.factors
     columns = {}
-    for name, key in keys.items():
+    for shown, key in by_name(frame).items():
+        name = SHIELD * shown.isdigit() + shown
         if any(name.lstrip(SHIELD) in factor.expr for factor in wanted):
             if is_frame(frame[key]):
                 raise ValueError(f"frame has several columns named {key!r}. Rename all but one.")
@@ -253,7 +260,7 @@ def _factors(
             )
             columns[name] = columns[name.lstrip(SHIELD)] = to_pandas(frame[key], index, as_labels)
     names = ChainMap(columns, context, {"Q": lambda name: columns[str(name)]}, TRANSFORMS)
-    rows, factors = Evaluator(index, _is_labelled(frame), names), {}
+    rows, factors = (evaluator or Evaluator)(index, _is_labelled(frame), names), {}
     for factor in wanted:
         text, is_name = factor.expr, factor.eval_method.value == "lookup"
         factor.eval_method = "lookup"
@@ -269,7 +276,7 @@ def _factors(
             factors[text].is_safe = is_name and text in columns and keeps_its_values(frame)
         except Exception as error:
             for name, column in columns.items():
-                if _mentions(text, name) and not text.startswith(("C(", "i(")):
+                if mentions(text, name) and not text.startswith(("C(", "i(")):
                     refuse_numbers_as_text(name.lstrip(SHIELD), column)
             raise ValueError(
                 f"formula {formula!r} cannot be evaluated at {text.replace(SHIELD, '')}: "
@@ -280,19 +287,19 @@ def _factors(
 
 def _narrow_columns(frame: Data, text: str) -> list[str]:
     """The columns in a formula whose values have been rounded to float32."""
-    used = {name: frame[key] for name, key in by_name(frame).items() if _mentions(text, name)}
+    used = {name: frame[key] for name, key in by_name(frame).items() if mentions(text, name)}
     narrow = {n: c for n, c in used.items() if str(getattr(c, "dtype", "")).lower() == "float32"}
     return [name for name, c in narrow.items() if uses_every_digit(from_series(name, c))]
 
 
-def _mentions(expression: str, name: str) -> bool:
+def mentions(expression: str, name: str) -> bool:
     return re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", expression) is not None
 
 
 def _missing_value(factor: str, row: int, frame: Data) -> ValueError:
     from jkfast._rows.formula.series import to_pandas
 
-    used = {name: key for name, key in by_name(frame).items() if _mentions(factor, name)}
+    used = {name: key for name, key in by_name(frame).items() if mentions(factor, name)}
     empty = [n for n, key in used.items() if to_pandas(frame[key], None).isna().iloc[row]]
     where = f"column {empty[0]!r}" if empty else f"in {factor}"
     return ValueError(

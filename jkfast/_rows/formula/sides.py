@@ -77,7 +77,7 @@ def _several_responses(formula: str, count: int) -> ValueError:
         f"The response of {formula!r} makes {count:,} columns, but must be one. "
         "For two categories, compare with one, as in I(answer == 'yes'). For counts of successes "
         "and failures, write I(yes / (yes + no)) and pass yes + no as weights. For several "
-        "responses, fit a model for each."
+        "responses, build a model for each, and pass them together: jackknife({'a': a, 'b': b})."
     )
 
 

@@ -135,7 +135,7 @@ class Reader:
 
     @classmethod
     def of(cls, rows: Rows, parts: list[Data]) -> "Reader":
-        if "weights" not in rows.fields:
+        if not rows.has_weights:
             raise ValueError(
                 f"{ARGUMENT} replace the model's weights, and this model has none. Give it the "
                 "survey's full-sample weights, as weights=, or var_weights= in statsmodels' GLM."

@@ -5,6 +5,7 @@ Once Λ is the identity, the downdates are those of any regression.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,6 +21,7 @@ from jkfast._models.information import Information, PenalisedInformation
 from jkfast._models.protocol import Claim, No
 from jkfast._models.regression.design import Design, denoised
 from jkfast._models.regression.loss_forms import GIVEN
+from jkfast._models.regression.predictor import Predictor
 from jkfast._models.regression.regression_fit import RegressionFit
 from jkfast._models.regression.solving.least_squares import (
     ONE_PASS_INFLATION,
@@ -54,6 +56,23 @@ class PredictorFit(OnePoint, RegressionFit):
         if not len(self.root):
             return plain
         return PenalisedInformation.of(plain, self.root @ self.whitener.T, self.curved)
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(self, False, self.responses)
+
+    def responses(self, run: Runner) -> Callable[[Chunk], FloatArray] | No:
+        """Only a quadratic loss gives its response away: ρ′ / ρ″ is then the predictor less y."""
+        if self.nonlinearity(Extent(), 0, run):
+            return No(
+                "first and second tell the responses only if the loss is quadratic, with one value "
+                "of second for all rows. Use GLM or RLM."
+            )
+        design = self.predictor.unshifted
+        return lambda chunk: (
+            by_row.predictors(design.panel(chunk), self.given)
+            - chunk.vector("y") / chunk.vector("offset")
+        )
 
     def nonlinearity(self, extent: Extent, enough: float, run: Runner) -> float:
         """A loss that curves alike in every row, although their predictors differ, is quadratic."""

@@ -1,6 +1,7 @@
 """The fit of a regression with absorbed effects. Only the slopes are parameters."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -16,7 +17,10 @@ from jkfast._models.equations import EquationFit, Samples
 from jkfast._models.information import Information
 from jkfast._models.protocol import Additions, Curvature, Leverage, No, SummedBend, Tilted
 from jkfast._models.regression.absorbed.bias import summed_bend
-from jkfast._models.regression.absorbed.crossed_downdates import LeastSquaresSteps
+from jkfast._models.regression.absorbed.crossed_downdates import (
+    LeastSquaresSteps,
+    residuals_without,
+)
 from jkfast._models.regression.absorbed.effects import MOST_MINOR, Effects
 from jkfast._models.regression.absorbed.factors import Absorbed, constant_rows
 from jkfast._models.regression.absorbed.information import CrossedInformation
@@ -175,6 +179,41 @@ class AbsorbedFit(EquationFit):
     @property
     def additions(self) -> Additions | No:
         return NO_SECOND_ORDER
+
+    @property
+    def predictor(self) -> No:
+        return No("It is not offered with absorbed effects. Give the model dummies, as with C(g).")
+
+    def own_predictions(self, units: Units) -> Callable[[Batch], FloatArray] | No:
+        if not self.exact or units.strata or self.layout.minor > MOST_MINOR:
+            return No(
+                "With absorbed effects it is offered for least squares, without strata, and with "
+                f"at most {MOST_MINOR:,} levels beside the largest factor's. Give the model "
+                "dummies, as with C(g)."
+            )
+        without = residuals_without(self.within, self.noise, units.are_rows)
+        return lambda batch: batch.chunk.vector("y") + without(batch)
+
+    @property
+    def dispersion(self) -> Callable[[Runner], float]:
+        return self._dispersion
+
+    def _dispersion(self, run: Runner) -> float:
+        """The leverages add up to the number of slopes and of effects that are determined."""
+        if self.loss.form.has_unit_dispersion:
+            return 1.0
+
+        def task(chunk: Chunk) -> tuple[float, float]:
+            y = chunk.vector("y")
+            if self.eta is None:
+                mean = y + by_row.row_terms(self.within.terms(chunk, False)).predictor
+            else:
+                mean = self.loss.form.link.mean(self.eta[chunk.rows])
+            return self.loss.pearson(y, mean, chunk.totals()), float(self.leverages(chunk).sum())
+
+        _ = self.design.projection.leverages  # made once, before threads ask for them
+        squares, rank = self.rows.reduce(task, run, 2 * self.width + 16)
+        return squares / (self.n_obs - round(rank))
 
     def prepared(self, method: MethodName, units: Units, run: Runner) -> Self:
         return replace(self, nested=tuple(self.layout.nested(units)))

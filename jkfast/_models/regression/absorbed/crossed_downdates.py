@@ -80,6 +80,33 @@ def projection_of(fit: Demeaned) -> Projection:
     return fit.design.projection
 
 
+def residuals_without(
+    fit: RegressionFit, noise: float, by_rows: bool
+) -> Callable[[Batch], FloatArray]:
+    """For a batch's rows, the fit without their unit less y; NaN where that fit has no value."""
+    projection = projection_of(fit)
+    # These are made once, before threads ask for them.
+    _ = projection.reach, by_rows and projection.leverages
+
+    def of_runs(chunk: Chunk, bounds: IntArray) -> FloatArray:
+        downdates, terms = cut_out(fit, chunk, bounds)
+        return downdates.residuals_without(terms.predictor, noise)
+
+    def without(batch: Batch) -> FloatArray:
+        if batch.bounds is not None:
+            return of_runs(batch.chunk, batch.bounds)
+        chunk = batch.removed()
+        terms = by_row.row_terms(fit.terms(chunk, False))
+        left = 1 - terms.weight * (terms.norm + projection.leverages[chunk.rows])
+        hard = np.flatnonzero(left < dense.THRESHOLD)
+        residuals = terms.predictor / np.maximum(left, dense.THRESHOLD)
+        if len(hard):
+            residuals[hard] = of_runs(chunk.select(hard), np.arange(len(hard) + 1))
+        return residuals
+
+    return without
+
+
 class AbsorbedSteps(Steps, Generic[W]):
     """`within` is the fit on what the effects leave, and `noise` the size of a residual's rounding.
 

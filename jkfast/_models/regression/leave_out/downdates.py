@@ -1,11 +1,12 @@
 """Newton steps for a linear predictor, straight from the rows and without forming any Ψᵤ."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jkfast._deviations.deviations import Deviations
-from jkfast._deviations.leave_out import FirstPass, Pending
+from jkfast._deviations.leave_out import EachRowsOwn, FirstPass, Pending
 from jkfast._deviations.moves import Moves, Steps
 from jkfast._deviations.sums import DeviationSums, Extent
 from jkfast._kernels import dense
@@ -126,6 +127,11 @@ class RowSteps(GroupSteps):
     ) -> None:
         super().__init__(fit, units, run)
         self.downdates, self.known = downdates, known
+
+    @property
+    def by_kernel(self) -> EachRowsOwn:
+        terms = partial(self.fit.terms, carried=self.downdates)
+        return EachRowsOwn(terms, self.downdates, self.fit.basis)
 
     def moves(self, batch: Batch) -> Moves:
         terms = self.fit.terms(batch.chunk, self.downdates)

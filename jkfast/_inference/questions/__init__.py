@@ -1,0 +1,1 @@
+"""What users ask of a result once they have seen its table."""

@@ -1,0 +1,122 @@
+"""Restrictions that are written with the parameters' names, as a matrix and its target.
+
+They are read by Python's own parser, once each name has been replaced by a plain one.
+"""
+
+import ast
+import re
+from typing import Any
+
+import numpy as np
+
+from jkfast._inference.questions.lookup import Lookup
+from jkfast._rows.field import finite_array
+from jkfast._types import Data, FloatArray
+
+_NUMBER = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+
+
+def restrictions(R: Any, value: Data, lookup: Lookup, most: int) -> tuple[Data | None, Data]:
+    """R and value as they are, unless R is text. `most` is the number that can be tested."""
+    texts = [R] if isinstance(R, str) else R
+    is_flat = isinstance(texts, list | tuple) or getattr(texts, "ndim", 0) == 1
+    if not (is_flat and len(texts) and all(isinstance(text, str) for text in texts)):
+        return R, value
+    size = len(lookup.names)
+    places: dict[int, None] = {}
+    rows: list[FloatArray] = []
+    has_equations = False
+    for text in map(str, texts):
+        if lookup.spelled(text) is None:
+            found, is_equation = _parsed(text, lookup)
+            rows += found
+            has_equations |= is_equation
+            continue
+        for j in np.atleast_1d(lookup(text)).tolist():
+            # Naming a parameter twice, as by itself and by its term, tests it once.
+            if j not in places and len(rows) <= most:
+                rows.append(np.eye(1, size + 1, j)[0])
+            places[j] = None
+    matrix, target = np.array(rows), finite_array("value", value)
+    if has_equations and target.any():
+        raise ValueError("An equation has its value on its right side. Leave value out.")
+    fits = target.shape in ((), (1,), (len(rows),))
+    return matrix[:, :size], target - matrix[:, size] if fits else target
+
+
+def _parsed(text: str, lookup: Lookup) -> tuple[list[FloatArray], bool]:
+    """For each restriction its coefficients and then a constant, and whether any has an "="."""
+    source, places = _with_plain_names(text, lookup)
+    size = len(lookup.names)
+    unreadable = ValueError(
+        f"R={text!r} is not a linear restriction. Write one such as 'a = 2 * b + 1', or use "
+        "transform for a function that is not linear."
+    )
+
+    def linear(node: ast.expr) -> FloatArray:
+        match node:
+            case ast.Name(name):
+                return np.eye(1, size + 1, places[name]).ravel()
+            case ast.Constant(int() | float() as number):
+                return np.eye(1, size + 1, size).ravel() * number
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return linear(operand) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
+                return linear(left) + linear(right) * (-1 if isinstance(sign, ast.Sub) else 1)
+            case ast.BinOp(left, ast.Mult() | ast.Div() as sign, right):
+                a, b = linear(left), linear(right)
+                if isinstance(sign, ast.Mult) and not (a[:size].any() and b[:size].any()):
+                    return np.asarray(b * a[size] if b[:size].any() else a * b[size])
+                if isinstance(sign, ast.Div) and b[size] and not b[:size].any():
+                    return np.asarray(a / b[size])
+        raise unreadable
+
+    try:
+        root = ast.parse(re.sub("=+", "==", source), mode="eval").body
+    except SyntaxError:
+        raise unreadable from None
+    rows = []
+    for node in root.elts if isinstance(root, ast.Tuple) else [root]:
+        if isinstance(node, ast.Compare) and all(isinstance(op, ast.Eq) for op in node.ops):
+            sides = np.array([linear(side) for side in (node.left, *node.comparators)])
+            rows += list(sides[:-1] - sides[1:])
+        else:
+            rows.append(linear(node))
+    if not rows or not all(row[:size].any() for row in rows):
+        raise ValueError(
+            f"R={text!r} restricts no parameter. Put a name that is a number in backticks."
+        )
+    return rows, "=" in source
+
+
+def _with_plain_names(text: str, lookup: Lookup) -> tuple[str, dict[str, int]]:
+    """The longest name that fits comes first, since names can hold signs, spaces and brackets."""
+    bare = "".join(text.split())
+    names = [n for n in lookup.known if "".join(n.split()) in bare and not _is_number(n) and n]
+    spellings = [
+        r"\s*".join(map(re.escape, "".join(name.split()))) if "(" in name else re.escape(name)
+        for name in sorted(names, key=len, reverse=True)
+    ]
+    known = "|".join(spellings) or "(?!)"
+    pattern = (
+        rf"`(?P<quoted>[^`]*)`|(?P<known>{known})(?![\w.:\[(])|{_NUMBER}(?![\w:])"
+        r"|(?P<other>[^-+*/=(),<>!\s](\w|[.:]|\[[^]]*\]|\([^)]*\))*)"
+    )
+    places: dict[str, int] = {}
+
+    def plain(match: re.Match[str]) -> str:
+        if (name := match["quoted"] or match["known"] or match["other"]) is None:
+            return match[0]
+        if len(own := np.atleast_1d(lookup(name))) > 1:
+            raise ValueError(
+                f"{name!r} is a term of {len(own)} parameters, so R={text!r} cannot use it. Name "
+                f"one of them, such as {lookup.names[own[0]]!r}."
+            )
+        places[f"b{own[0]}"] = int(own[0])
+        return f" b{own[0]} "
+
+    return re.sub(pattern, plain, text).strip(), places
+
+
+def _is_number(name: str) -> bool:
+    return re.fullmatch(rf"[-+]?{_NUMBER}", name) is not None
