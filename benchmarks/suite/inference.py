@@ -26,3 +26,25 @@ class Inference:
         X, y, rng = regression(500_000, 10)
         clusters = None if units == "rows" else rng.integers(0, 1000, len(y))
         self.call = lambda: CALLS[then](jk.jackknife(jk.OLS(X, y), clusters=clusters))
+
+
+@measured
+class Questions:
+    params = (["predictions", "cooks_distance", "prediction_interval", "two models", "contrast"],)
+    param_names = ("asked",)
+
+    def setup(self, asked):
+        require("JackknifeResult", "predictions")
+        X, y, rng = regression(1_000_000, 10)
+        by = rng.integers(0, [500, 2], (len(y), 2))
+
+        def plain():
+            return jk.jackknife(jk.OLS(X, y))
+
+        self.call = {
+            "predictions": lambda: plain().predictions(),
+            "cooks_distance": lambda: plain().cooks_distance(),
+            "prediction_interval": lambda: plain().prediction_interval(X[:10_000]),
+            "two models": lambda: jk.jackknife({"a": jk.OLS(X, y), "b": jk.OLS(X, -y)}),
+            "contrast": lambda: jk.jackknife(jk.Mean(X, by=by)).contrast(0, relative=True),
+        }[asked]

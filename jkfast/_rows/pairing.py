@@ -95,8 +95,9 @@ class Pairing:
         """Rows that are paired must look like the same observations."""
         first, second = self.sources[a], self.sources[b]
         in_order = self.places[a] is None and self.places[b] is None
-        # An index that only counts the rows may have been reset, and so proves nothing.
-        is_reset = not in_order and any(_counts_rows(s.index) for s in (first, second))
+        # An index that only counts some of the rows may have been reset, and so proves nothing.
+        is_reset = any(s.size < self.size and _counts_rows(s.index) for s in (first, second))
+        is_reset = is_reset and not first.index.equals(second.index)
         agree = not is_reset
         if first.frame is not None and second.frame is not None:
             left, right = by_name(first.frame), by_name(second.frame)

@@ -35,6 +35,14 @@ NO_ESTIMATE = (
 FAILED_SAMPLE = r"The sample (without|of)"
 
 
+def move(twin, factors):
+    """It is NaN for what the other rows say nothing of, and not where they are only separated."""
+    weights, estimate = twin.weights * factors, twin.fit(twin.weights)
+    if not (weights.any() or twin.is_total or twin.is_penalised):
+        return np.nan * estimate
+    return twin.step(weights, "one-step") if twin.step else twin.fit(weights) - estimate
+
+
 def contrasted(is_baseline, kind, m):
     own, base = m[~is_baseline].reshape(-1, is_baseline.sum()), m[is_baseline]
     return np.ravel(own / base - 1 if kind == "lift" else own - base)
@@ -125,7 +133,7 @@ class Case:
         )
         known[still & lost.any(axis=0)] = np.nan
         if samples.averaged is not None:
-            moves = self.sample(~samples.averaged, estimate) - estimate
+            moves = np.concatenate([move(part, ~samples.averaged) for part in twin.parts or [twin]])
             known[np.isnan(moves) | (still & (abs(moves) > 1e-6))] = np.nan
         variances = samples.variance(mapped, value, left, self.center)
         errors = np.sqrt(variances) + 0 * np.ravel(f(known))

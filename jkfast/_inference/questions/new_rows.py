@@ -4,7 +4,8 @@ import numpy as np
 
 from jkfast._errors import listing
 from jkfast._models.regression.predictor import Predictor
-from jkfast._rows.field import Field, is_frame, matrix_field
+from jkfast._rows.field import from_series, is_frame, matrix_field, pandas_index
+from jkfast._rows.origin import by_name
 from jkfast._rows.table import Table
 from jkfast._types import Data, FloatArray
 
@@ -21,8 +22,8 @@ def new_rows(predictor: Predictor, X: Data) -> tuple[FloatArray, FloatArray]:
         assert isinstance(rows, Table)
         columns, offset = new_frames.new_rows(recipe, rows, X)
     else:
-        own = rows.fields[design.field] if design.field else None
-        columns = _in_order(matrix_field("X", X), names, bool(own and own.names), np.ndim(X) == 1)
+        is_named = design.field and rows.fields[design.field].names
+        columns = _by_name(X, names) if is_named and is_frame(X) else _by_position(X, names)
     if offset is None and predictor.has_offset:
         raise ValueError(
             "The model has an offset, and the new rows need theirs. Build it with from_formula, "
@@ -30,7 +31,8 @@ def new_rows(predictor: Predictor, X: Data) -> tuple[FloatArray, FloatArray]:
         )
     offset = np.zeros(len(columns)) if offset is None else offset
     given = np.column_stack([columns, offset])
-    if (bad := np.isinf(given) if rows.omit else ~np.isfinite(given)).any():
+    omits = recipe.omits if recipe else rows.omit
+    if (bad := np.isinf(given) if omits else ~np.isfinite(given)).any():
         i, j = divmod(int(bad.argmax()), bad.shape[1])
         raise ValueError(
             f"X has {'an infinite' if np.isinf(given[i, j]) else 'a missing'} value at row {i}, "
@@ -39,21 +41,28 @@ def new_rows(predictor: Predictor, X: Data) -> tuple[FloatArray, FloatArray]:
     return np.column_stack([np.ones((len(columns), int(design.intercept))), columns]), offset
 
 
-def _in_order(given: Field, names: tuple[str, ...], is_named: bool, is_vector: bool) -> FloatArray:
-    """Columns are matched by name if both sides have names, and otherwise by position."""
+def _by_name(frame: Data, names: tuple[str, ...]) -> FloatArray:
+    keys = by_name(frame)
+    # statsmodels and pyfixest keep the constant among the columns.
+    if lacking := [name for name in names if name not in (*keys, "Intercept", "const")]:
+        raise ValueError(
+            f"X has no column {listing(lacking, len(lacking))}. Add the model's columns, or pass "
+            "them as an array. Only a model from from_formula makes them from a frame."
+        )
+    columns = np.ones((len(frame), len(names)))
+    for j, name in enumerate(names):
+        if name in keys:
+            columns[:, j : j + 1] = from_series(f"X's column {name!r}", frame[keys[name]])
+    return columns
+
+
+def _by_position(X: Data, names: tuple[str, ...]) -> FloatArray:
+    given = matrix_field("X", X)
     matrix = np.concatenate([np.empty((given.size, 0)), *given.arrays], axis=1, dtype=np.float64)
-    if is_vector and len(names) == given.size > 1:
-        return matrix.T
-    if is_named and given.names and not is_vector and given.names != names:
-        # statsmodels and pyfixest keep the constant among the columns.
-        have = dict.fromkeys(("Intercept", "const"), np.ones(given.size))
-        have |= zip(given.names, matrix.T, strict=True)
-        if lacking := [name for name in names if name not in have]:
-            raise ValueError(
-                f"X has no column {listing(lacking, len(lacking))}. Add the model's columns, or "
-                "pass them as an array. Only a model from from_formula makes them from a frame."
-            )
-        return np.column_stack([have[name] for name in names])
+    if np.ndim(X) == 1 and len(names) == given.size > 1:
+        index = pandas_index(X)
+        is_named = index is not None and set(names) == set(index)
+        return matrix.T[:, index.get_indexer(names)] if is_named else matrix.T
     if given.width != len(names):
         raise ValueError(
             f"X has {given.width:,} columns, but needs the model's {len(names):,}: "

@@ -142,7 +142,7 @@ def evaluate(
         next(iter(left)),
         {term.text: term.columns for term in origin.terms},
         (*effects, *slopes),
-        Recipe.of(formula, keys, context, extras),
+        Recipe.of(formula, keys, context, extras, omits(nan_policy)),
     )
     options = {name: origin.select(value) for name, value in given.items()}
     return Columns(

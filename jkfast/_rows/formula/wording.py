@@ -16,6 +16,7 @@ class Recipe:
     formula: str
     variables: dict[str, Any]
     named: dict[str, str]
+    omits: bool  # incomplete rows
 
     @classmethod
     def of(
@@ -24,10 +25,13 @@ class Recipe:
         columns: Collection[str],
         context: Mapping[str, Any],
         extras: Mapping[str, Any],
+        omits: bool,
     ) -> "Recipe":
         words = set(re.findall(r"(?<![\w.])\w+", formula)).difference(columns)
         named = {argument: value for argument, value in extras.items() if isinstance(value, str)}
-        return cls(formula, {word: context[word] for word in words if word in context}, named)
+        return cls(
+            formula, {word: context[word] for word in words if word in context}, named, omits
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """A result must pickle even if its formula calls a lambda. Only new rows then miss it."""
