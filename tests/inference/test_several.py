@@ -152,7 +152,7 @@ def test_any_kinds_of_model():
     }
     r = jk.jackknife(models, clusters=d.g, method="full")
     each = [
-        jk.jackknife(m, clusters=d.g.iloc[name == "likelihood" :], method="full").replicates()
+        jk.jackknife(m, clusters=d.g.iloc[int(name == "likelihood") :], method="full").replicates()
         for name, m in models.items()
     ]
     assert_allclose(r.replicates(), np.hstack(each), 1e-7, 1e-9)
