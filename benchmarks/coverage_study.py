@@ -152,8 +152,43 @@ def few(options, rng):
     coverage_few.run(options.samples // 2, options.bootstraps // 5, rng)
 
 
+def quantiles(options, rng):
+    """Lognormal rows in unequal clusters, with a third of the logs' variance between them."""
+    q, samples = np.array([0.5, 0.95, 0.99]), options.samples // 10
+    print("| clusters × rows | rounded to | median | 95% | 99% |\n|---|---|---|---|---|")
+    for count, size, step in [
+        (30, 20, 0),
+        (200, 20, 0),
+        (2000, 5, 0),
+        (200, 20, 0.1),
+        (200, 20, 0.5),
+    ]:
+        truth = np.exp(stats.norm.ppf(q))
+        truth = np.round(truth / step) * step if step else truth
+        covered, known = np.zeros((2, len(q)))
+        for _ in range(samples):
+            g = np.repeat(np.arange(count), rng.geometric(1 / size, count))
+            x = np.exp(
+                (rng.normal(size=count)[g] + np.sqrt(2) * rng.normal(size=len(g))) / np.sqrt(3)
+            )
+            with warnings.catch_warnings(action="ignore"):
+                r = jk.jackknife(
+                    jk.Quantile(np.round(x / step) * step if step else x, q), clusters=g
+                )
+            low, high = r.confidence_interval()
+            covered += (low <= truth) & (truth <= high)
+            known += np.isfinite(low)
+        cells = [
+            f"{c / k:.2f}" + f" ({1 - k / samples:.0%})" * bool(k < 0.995 * samples)
+            if k
+            else "(100%)"
+            for c, k in zip(covered, known, strict=True)
+        ]
+        print(f"| {count:,} × {size} | {step or ''} | {' | '.join(cells)} |", flush=True)
+
+
 def main():
-    studies = {study.__name__: study for study in (skewed, median, few)}
+    studies = {study.__name__: study for study in (skewed, median, few, quantiles)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; default: all")
     parser.add_argument("--samples", type=int, default=20_000, help="`few` takes half as many")

@@ -182,3 +182,10 @@ def metrics_data(n, seed=0):
     """20 columns laid out as a frame has them, 1,000 groups and 100 clusters."""
     rng = np.random.default_rng(seed)
     return rng.random((20, n)).T, rng.integers(0, 1000, n), rng.integers(0, 100, n)
+
+
+def ranked_data(n, seed=0):
+    """A skewed score, its rows' classes, and clusters of about 20 rows."""
+    rng = np.random.default_rng(seed)
+    positive = rng.random(n) < 0.3
+    return rng.lognormal(positive, 1), positive, rng.integers(0, n // 20, n)

@@ -32,9 +32,11 @@ from jkfast._models.regression.instruments.iv import IV
 from jkfast._models.regression.losses import Bisquare, Huber, Power
 from jkfast._models.regression.ols import OLS
 from jkfast._models.regression.robust import RLM, Location
+from jkfast._models.statistics.auc import AUC
 from jkfast._models.statistics.fit_quality import ResidualVariance, RSquared
 from jkfast._models.statistics.function import Statistic
 from jkfast._models.statistics.moments import Correlation, Variance
+from jkfast._models.statistics.quantile import Quantile
 from jkfast._models.statistics.tables import Mean, Ratio, Total
 from jkfast._models.statistics.trimmed import TrimmedMean
 from jkfast._models.statistics.u_statistic import UStatistic
@@ -43,6 +45,7 @@ from jkfast._units.survey.replicate_weights import ReplicateWeights
 from jkfast._version import __version__
 
 __all__ = [
+    "AUC",
     "GLM",
     "IV",
     "MLE",
@@ -60,6 +63,7 @@ __all__ = [
     "MEstimator",
     "Mean",
     "Power",
+    "Quantile",
     "RSquared",
     "RankDeficientError",
     "Ratio",

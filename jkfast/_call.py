@@ -117,7 +117,8 @@ class Call:
         def units() -> list[Units]:
             return found.units(found.rows.count(self.run))
 
-        request = Request(self.run, self.method, self.at, given.theirs, found.by_row, units)
+        options = given.theirs, found.by_row, units, self.center
+        request = Request(self.run, self.method, self.at, *options)
         try:
             fit = model._over(found.rows)._fit(request)
         except RankDeficientError as error:

@@ -109,3 +109,10 @@ class Survey:
         assert_within(result.pseudovalues(), pseudovalues, se, tolerance * self.sizes.max())
         if result.method == "full":
             assert_within(result.bias, self.factors @ (replicates - estimate), se, 10 * tolerance)
+
+
+def quantile(x, weights, share):
+    """The least value at which the share of the weight is reached."""
+    order = np.argsort(x)
+    reached = np.cumsum(weights[order]) / weights.sum()
+    return x[order][min(np.searchsorted(reached, share - 1e-12), len(x) - 1)]

@@ -14,6 +14,8 @@ MODELS = {
     "RSquared": (1_000_000, lambda x, y: jk.RSquared(jk.OLS(x, y, intercept=True))),
     "ResidualVariance": (1_000_000, lambda x, y: jk.ResidualVariance(jk.OLS(x, y))),
     "TrimmedMean": (200_000, lambda x, y: jk.TrimmedMean(x, 0.1)),
+    "Quantile": (2_000_000, lambda x, y: jk.Quantile(x, [0.5, 0.95])),
+    "AUC": (2_000_000, lambda x, y: jk.AUC(x, x + y > 10)),
     "UStatistic": (3_000, lambda x, y: jk.UStatistic(lambda a, b: abs(a - b), x)),
     "Statistic": (5_000, lambda x, y: jk.Statistic(np.var, x)),
     "Scores": (1_000_000, lambda x, y: jk.Scores([x.mean()], x - x.mean(), [[-len(x)]])),

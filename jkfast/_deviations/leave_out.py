@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -97,3 +97,20 @@ class LeaveOut(ABC):
     def defer(self, batch: Batch, places: IntArray, found: Deviations) -> Pending:
         """Note what `resolve` will need of these units, while their rows are at hand."""
         return Pending(found, {})
+
+
+class Replay(LeaveOut):
+    """A first pass that has been made already, and left nothing pending. It serves no other."""
+
+    def __init__(self, units: Units, run: Runner, sums: DeviationSums) -> None:
+        super().__init__(units, run, Footprint(1, 1))
+        self.sums = sums
+
+    def first_pass(self) -> tuple[DeviationSums | None, list[Pending]]:
+        return self.sums, []
+
+    def deviations(self, batch: Batch) -> NoReturn:
+        raise TypeError("only the sums were kept")
+
+    def resolve(self, pending: Pending) -> NoReturn:
+        raise TypeError("only the sums were kept")

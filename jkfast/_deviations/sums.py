@@ -156,6 +156,16 @@ class DeviationSums:
         part = Means(found.stratum[bounds[:-1]], totals, means, factors[-1])
         return cls(moments(centered, counts * factors).about_mean, [part], failed)
 
+    def scaled(self, factors: FloatArray) -> "DeviationSums":
+        """The sums of the deviations with each parameter's times a factor."""
+        squares = factors**2 if self.scatter.ndim == 1 else np.outer(factors, factors)
+        parts = [part._replace(means=part.means * factors) for part in self.parts]
+        pulled = self.pulled * np.r_[1, 1, factors] if np.ndim(self.pulled) else self.pulled
+        closed = self.closed and Closed(
+            self.closed.strata, self.closed.drift * factors, self.closed.between * factors**2
+        )
+        return DeviationSums(self.scatter * squares, parts, self.failed, UNKNOWN, pulled, closed)
+
     def turned(self, matrix: FloatArray) -> "DeviationSums | None":
         """The sums of matrix @ δ; None if they would lose digits that the deviations keep."""
         product = congruent(matrix, self.scatter)

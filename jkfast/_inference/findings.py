@@ -100,10 +100,24 @@ class Findings:
         """What divides an estimate's error to give a t, and that t's degrees of freedom."""
         return self.standard_error, self.df
 
+    @property
+    def _is_linearised(self) -> bool:
+        return any(
+            own.fit.is_linearised for own in self.replicates.method.parts or [self.replicates]
+        )
+
+    def _check_replicates(self, asked: str) -> None:
+        if self._is_linearised:
+            raise ValueError(
+                f"{asked} is not defined for a Quantile: Woodruff's method jackknifes the share "
+                "below it, and not the quantile itself. Use estimate and standard_error."
+            )
+        self.replicates.units.check_leaves(asked)
+
     @cached_property
     def bias(self) -> FloatArray:
         self.one_way("The bias")
-        self.replicates.units.check_leaves("The bias")
+        self._check_replicates("The bias")
         bias, summary = estimate_bias(self.replicates, self.summary)
         if not np.array_equal(summary.failed, self.summary.failed) or self.method == "linear":
             failures.report(summary, self.replicates.units, self.names, self.on_failure, "biases")
@@ -113,6 +127,8 @@ class Findings:
     def shape(self) -> Shape:
         self.one_way("A second-order interval")
         intervals.check_simple(self.replicates.units)
+        if self._is_linearised:
+            needed(self.replicates.fit.tilted, "A second-order interval")
         shape = intervals.second_order_shape(
             self.replicates,
             self.summary,
@@ -208,11 +224,13 @@ class Findings:
 
     def each_replicate(self) -> FloatArray:
         self.one_way("replicates()")
-        return self.replicates.each(self.estimate, self.like(len(self.names)))
+        # Without a slope, a quantile's replicates would all stay at its estimate.
+        estimate = np.where(self.lost & self._is_linearised, np.nan, self.estimate)
+        return self.replicates.each(estimate, self.like(len(self.names)))
 
     def pseudovalues(self) -> FloatArray:
         self.one_way("pseudovalues()")
-        self.replicates.units.check_leaves("pseudovalues()")
+        self._check_replicates("pseudovalues()")
         units = self.replicates.units
         inflation = units.inflation(self.summary.counts)
         uneven = units.uneven
@@ -308,7 +326,9 @@ class Findings:
             names=self.names,
             estimate=self.estimate,
             standard_error=self.standard_error,
-            bias=self.bias if has_free_bias and not units.reweighs else None,
+            bias=self.bias
+            if has_free_bias and not (units.reweighs or self._is_linearised)
+            else None,
             t=t,
             pvalue=pvalue,
             low=low,

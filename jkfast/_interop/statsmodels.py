@@ -124,17 +124,21 @@ def from_statsmodels(result: Any, own_scores: bool = False) -> tuple[Model, Floa
     frame = frame if hasattr(frame, "columns") and len(frame) == size else None
     kept = np.delete(np.arange(size), dropped)
     origin = Origin(size, kept, frame, moved=frame is not None and _has_moved(theirs, frame, kept))
-    origin.wording = _wording(theirs)
+    origin.wording = _wording(theirs, names)
     return model._over(rows.taken_from(origin, theirs.data.row_labels)), estimate
 
 
-def _wording(theirs: Any) -> Wording:
+def _wording(theirs: Any, names: tuple[str, ...]) -> Wording:
     """The terms are patsy's or formulaic's, and were kept as `design_info` before version 0.15."""
     design = getattr(theirs.data, "model_spec", None) or getattr(theirs.data, "design_info", None)
     slices = getattr(design, "term_name_slices", None) or getattr(design, "term_slices", {})
     columns = list(getattr(design, "column_names", ()))
     response = theirs.endog_names
-    terms = {str(term): columns[own] for term, own in slices.items()}
+    # A multinomial model has each column once for each level, as "level: column".
+    terms = {
+        str(term): [n for n in names if n in columns[own] or n.partition(": ")[2] in columns[own]]
+        for term, own in slices.items()
+    }
     return Wording(response if isinstance(response, str) else "y", terms)
 
 

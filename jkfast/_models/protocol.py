@@ -62,7 +62,7 @@ from jkfast._rows.formula.wording import Wording
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers.outcome import Refit
-from jkfast._types import BoolArray, Data, FloatArray, IntArray, MethodName
+from jkfast._types import BoolArray, Center, Data, FloatArray, IntArray, MethodName
 from jkfast._units.batch import Batch
 from jkfast._units.labelling import Labelling
 from jkfast._units.units import Units
@@ -108,6 +108,7 @@ class Request(NamedTuple):
     start: FloatArray | None = None  # the estimate, if another package has found it
     by_row: bool = False  # whether single rows will be left out, in their own order
     units: Callable[[], list[Units]] = list  # for a model that would refuse some before its fit
+    center: Center = "mean"
 
 
 class Claim(NamedTuple):
@@ -207,12 +208,16 @@ class Fit(ABC):
     n_obs: int  # counting every copy of a row
     notes: tuple[str, ...] = ()  # sentences for the foot of the result's table
     undefined: BoolArray | None = None  # parameters that the data give no value; they hold zero
-    at_boundary: BoolArray | None = None  # those that have run to the edge of their domain
+    at_boundary: BoolArray | None = (
+        None  # those without a standard error, as at their domain's edge
+    )
     claim: Claim | None = None
     wording: Wording = NO_WORDING  # the verb fills this in
 
     # Whether each parameter is an estimate by itself, as a table's entries are.
     is_separable: ClassVar[bool] = False
+    # Whether its deviations only stand in for the replicates' to first order, and so show no bias.
+    is_linearised: ClassVar[bool] = False
 
     @abstractmethod
     def refit(self, units: Units, starts: Deviations, run: Runner) -> Deviations:

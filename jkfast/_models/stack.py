@@ -26,6 +26,7 @@ class Stack(Fit):
                 terms[f"{model}:{term}"] = [f"{model}:{name}" for name in names]
             notes.append(f"{model!r} is {fit.title}, on {fit.n_obs:,} observations.")
             notes += [f"{model!r}: {note}" for note in fit.notes]
+        effects = [f"{name} in {model}" for model, f in fits.items() for name in f.wording.effects]
         responses = {fit.wording.response for fit in fits.values()}
         return cls(
             rows=rows,
@@ -34,7 +35,7 @@ class Stack(Fit):
             estimate=np.concatenate([fit.estimate for fit in fits.values()]),
             n_obs=n_obs,
             notes=tuple(notes),
-            wording=Wording(responses.pop() if len(responses) == 1 else "", terms),
+            wording=Wording(responses.pop() if len(responses) == 1 else "", terms, tuple(effects)),
             models=tuple(fits),
         )
 

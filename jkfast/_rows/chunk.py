@@ -81,6 +81,14 @@ class Chunk:
     def vector(self, name: str) -> FloatArray:
         return self.matrix(name)[:, 0]
 
+    def column(self, name: str, j: int) -> FloatArray:
+        """One column of a field, in float64. It may be a view of the caller's."""
+        for array in self.table.fields[name].arrays:
+            if j < array.shape[1]:
+                break
+            j -= array.shape[1]
+        return np.require(array[self.rows, j], np.float64, "A")
+
     def counts(self) -> FloatArray:
         """The number of observations that each row stands for; zero if it is absent."""
         fields = self.table.fields

@@ -129,13 +129,17 @@ def is_in_place(now: Data, then: Data) -> bool:
     return any(_is_distinct(then[key]) for key in shared if key not in changed)
 
 
+def shares_memory(a: Data, b: Data) -> bool:
+    """Whether two columns of numbers are one and the same, as unchanged ones are."""
+    kinds = (getattr(column, "dtype", None) for column in (a, b))
+    if not all(isinstance(kind, np.dtype) or str(kind) in ("Int64", "Float64") for kind in kinds):
+        return False
+    first, second = a.to_numpy(), b.to_numpy()
+    return bool(first.__array_interface__ == second.__array_interface__)
+
+
 def is_equal(now: Data, then: Data) -> bool:
-    """Columns that share their memory, as unchanged ones do, need not be read."""
-    if all(isinstance(getattr(c, "dtype", None), np.dtype) for c in (now, then)):
-        first, second = now.to_numpy(), then.to_numpy()
-        if first.__array_interface__ == second.__array_interface__:
-            return True
-    return bool(now.equals(then))
+    return shares_memory(now, then) or bool(now.equals(then))
 
 
 def _places(now: Data, then: Data) -> IntArray | None:

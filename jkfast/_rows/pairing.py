@@ -12,7 +12,14 @@ from jkfast._rows.chunk import whole
 from jkfast._rows.domain import padded
 from jkfast._rows.field import Field, pandas_index, vector_field
 from jkfast._rows.labels.several import combination, combined
-from jkfast._rows.origin import by_name, index_levels, is_equal, is_in_place, no_such_column
+from jkfast._rows.origin import (
+    by_name,
+    index_levels,
+    is_equal,
+    is_in_place,
+    no_such_column,
+    shares_memory,
+)
 from jkfast._rows.table import Table
 from jkfast._types import BoolArray, Data, FloatArray, IntArray
 
@@ -94,23 +101,29 @@ class Pairing:
     def _check(self, a: int, b: int) -> None:
         """Rows that are paired must look like the same observations."""
         first, second = self.sources[a], self.sources[b]
-        in_order = self.places[a] is None and self.places[b] is None
-        # An index that only counts some of the rows may have been reset, and so proves nothing.
-        is_reset = any(s.size < self.size and _counts_rows(s.index) for s in (first, second))
-        is_reset = is_reset and not first.index.equals(second.index)
-        agree = not is_reset
+        shared = []
         if first.frame is not None and second.frame is not None:
             left, right = by_name(first.frame), by_name(second.frame)
             shared = [(first.frame[left[n]], second.frame[right[n]]) for n in left if n in right]
-            if in_order and all(type(x) is type(y) and is_equal(x, y) for x, y in shared):
-                return
-            own = self._all_places(a)[first.known], self._all_places(b)[second.known]
-            _, i, j = np.intersect1d(own[0], own[1], assume_unique=True, return_indices=True)
-            i, j = np.flatnonzero(first.known)[i], np.flatnonzero(second.known)[j]
-            if shared and len(i):
-                x, y = _frame([x for x, _ in shared], i), _frame([y for _, y in shared], j)
-                same = [x[key].equals(y[key]) for key in x]
-                agree = all(same) if is_reset else any(same) and is_in_place(x, y)
+        in_order = self.places[a] is None and self.places[b] is None
+        if in_order and all(type(x) is type(y) and is_equal(x, y) for x, y in shared):
+            return
+        own = self._all_places(a)[first.known], self._all_places(b)[second.known]
+        _, i, j = np.intersect1d(own[0], own[1], assume_unique=True, return_indices=True)
+        i, j = np.flatnonzero(first.known)[i], np.flatnonzero(second.known)[j]
+        # An index that only counts the rows may have been reset, and so proves nothing.
+        unlabelled = [s for s in (first, second) if s.index is None or _counts_rows(s.index)]
+        if shared and len(i):
+            x, y = _frame([x for x, _ in shared], i), _frame([y for _, y in shared], j)
+            same = [key for key in x if x[key].equals(y[key])]
+            agree = bool(same) and is_in_place(x, y)
+            if agree and unlabelled and len(same) < x.shape[1]:
+                # A column was overwritten, or else these are other rows of a balanced panel.
+                is_one_frame = in_order and any(shares_memory(*pair) for pair in shared)
+                agree = is_one_frame or x[same].duplicated().mean() < 0.1
+        else:
+            is_reset = any(source.size < self.size for source in unlabelled)
+            agree = not (len(i) and is_reset) or first.index.equals(second.index)
         if not agree:
             raise ValueError(
                 f"The rows of {first.name!r} and {second.name!r} cannot be paired, since their "
@@ -185,7 +198,9 @@ class Pairing:
             return value
         if index is not None and index.is_unique and len(index) == self.size:
             return value.reindex(self.index) if index.isin(self.index).all() else value
-        if index is None and sum(source.size == self.size for source in self.sources) != 1:
+        # An array can only be read in the order of a longest frame that all the others keep.
+        is_plain = all(p is None or (np.diff(p) > 0).all() for p in self.places)
+        if index is None and not (is_plain and any(p is None for p in self.places)):
             raise ValueError(
                 f"The models' rows are paired by their pandas indexes, and {argument} has none. "
                 "Pass a series, or a column's name."
@@ -207,6 +222,11 @@ class Pairing:
         is_whole = all(self.places[k] is None and self.sources[k].known.all() for k in holders)
         if is_whole and all(type(x) is type(first) and is_equal(x, first) for x in others):
             return first
+        if len(np.unique(np.concatenate([self._all_places(k) for k in holders]))) < self.size:
+            raise ValueError(
+                f"{argument}={name!r} is only in frames that lack some other model's rows. Pass "
+                "the column itself, as a series."
+            )
         stacked = pandas.concat(
             _plain(to_pandas(column, None, True)).set_axis(self._all_places(k)).dropna()
             for k, column in columns.items()

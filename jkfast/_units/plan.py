@@ -63,7 +63,8 @@ class Plan:
             if self.strata is not None:
                 raise ValueError(
                     "delete above 1 cannot be combined with strata. Use delete=1; or for a "
-                    "quantile leave out strata and fpc, which as a rule overstates the variance."
+                    "quantile use Quantile; or leave out strata and fpc, which as a rule "
+                    "overstates the variance."
                 )
             try:
                 self.seed = int(np.random.default_rng(self.rng).integers(2**63))

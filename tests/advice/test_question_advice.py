@@ -1,4 +1,4 @@
-"""The advice of names, contrasts, several models and predictions works when it is followed."""
+"""The advice on names, contrasts, several models, predictions and ranks works if followed."""
 
 import re
 
@@ -189,6 +189,21 @@ GAPS = d.assign(y=put(y, [3, 4], np.nan))
         "needs the model's 2: 'x0', 'x1'",
         lambda: jackknife(OLS(X, y)).prediction_interval(x),
         lambda: jackknife(OLS(X, y)).prediction_interval(X),
+    ),
+    [
+        case("as in outcome == ", lambda bad=bad: jk.AUC(x, bad), lambda: jk.AUC(x, d.b == 1))[0]
+        for bad in (d.b + 1, d.b / 2, d.b.map({0: "no", 1: "yes"}), d.b.astype("category"), 0 * x)
+    ],
+    case("pass 0.95", lambda: jk.Quantile(y, 95), lambda: jk.Quantile(y, 0.95)),
+    case("Choose a q nearer 0.5", lambda: jk.Quantile(y, 0.99), lambda: jk.Quantile(y, 0.9)),
+    case("Use the Mean of x <= ", lambda: jk.Quantile(d.b, 0.2), lambda: Mean(d.b <= 0)),
+    case(
+        "like a quantile.*Use Quantile", lambda: jk.Statistic(np.median, y), lambda: jk.Quantile(y)
+    ),
+    case(
+        "first order only. Use kind='t'",
+        lambda: jackknife(jk.Quantile(y)).confidence_interval(kind="second-order"),
+        lambda: jackknife(jk.Quantile(y)).confidence_interval(kind="t"),
     ),
 )
 def test_advice(advice):

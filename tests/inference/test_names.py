@@ -44,6 +44,9 @@ def r():
         ("x = 1, (z + I(x**2)) / 2 = .5", [EYE[1], (EYE[2] + EYE[7]) / 2], [1, 0.5]),
         (["C(t)[T.1]-C(t)[T.2]", "`x:z` = 3"], [EYE[3] - EYE[4], EYE[8]], [0, 3]),
         ("I(x**2)", EYE[7], 0),
+        ("z:x", EYE[8], 0),
+        (pd.DataFrame({"z": [1, 0], "x": [2, 3]}), [2 * EYE[1] + EYE[2], 3 * EYE[1]], 0),
+        (pd.Series(EYE[2], NAMES)[::-1], EYE[2], 0),
     ],
 )
 def test_a_test_by_name_is_the_test_by_matrix(r, text, R, value):
@@ -60,6 +63,8 @@ def test_any_sum_of_names(r, terms):
 
 def test_names_take_a_value(r):
     assert r.wald_test(["x", "z"], [1, 0]) == r.wald_test(EYE[1:3], [1, 0])
+    assert r.wald_test(["x", "z"], pd.Series({"z": 0, "x": 1})) == r.wald_test("x = 1, z = 0")
+    assert r.wald_test(value=r.to_frame().estimate[::-1]).statistic == 0
 
 
 @pytest.mark.parametrize("text", ["x * z = 0", "x > z", "1 / x", "x = ", "x = x", "x ** 2", ""])
@@ -145,3 +150,9 @@ def test_a_table_for_a_paper():
     assert cells.loc["h"].tolist() == ["-", "x"]
     assert cells.loc["Observations"].tolist() == ["120", "120"]
     assert cells.iloc[-1].tolist() == ["jackknife by row", "jackknife by cluster, adjusted"]
+
+
+def test_a_date_as_the_reference_level():
+    frame = d.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(d.t, "D"))
+    r = jk.jackknife(jk.OLS.from_formula("y ~ i(day, x, ref='2020-01-03')", frame))
+    oracle.assert_same(r, jk.jackknife(jk.OLS.from_formula("y ~ i(t, x, ref=2)", frame)))

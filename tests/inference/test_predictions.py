@@ -219,7 +219,16 @@ def test_a_result_pickles_although_its_formula_calls_a_lambda():
 
 
 @pytest.mark.parametrize(
-    "term", ["z.rank()", "centred(z)", "I(z.groupby(t).transform('mean'))", "C(pd.qcut(z, 3))"]
+    "term",
+    [
+        "z.rank()",
+        "z.diff()",
+        "z.cumsum()",
+        "lag(z)",
+        "centred(z)",
+        "I(z.groupby(t).transform('mean'))",
+        "C(pd.qcut(z, 3))",
+    ],
 )
 def test_a_term_that_depends_on_the_other_rows(term):
     def centred(x):

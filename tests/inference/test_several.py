@@ -140,6 +140,33 @@ def test_rows_that_cannot_be_paired(other):
         jk.jackknife({"a": OLS("y ~ x", d), "b": OLS("y ~ z", other)})
 
 
+@pytest.mark.parametrize("kind", ["reset", "polars", "pyfixest"])
+def test_other_rows_of_a_balanced_panel(kind):
+    panel = d[["g", "t", "x", "y"]]
+    build = {
+        "reset": lambda frame: OLS("y ~ x", frame.reset_index(drop=True)),
+        "polars": lambda frame: OLS("y ~ x", pl.from_pandas(frame)),
+        "pyfixest": lambda frame: pyfixest.feols("y ~ x", frame),
+    }[kind]
+    with pytest.raises(ValueError, match="cannot be paired"):
+        jk.jackknife({"a": build(panel[d.g > 0]), "b": build(panel[d.g < 23])})
+    # The same rows with another response are paired.
+    r = jk.jackknife({"a": build(panel), "b": build(panel.assign(y=-d.y).copy())})
+    assert_allclose(r.covariance[:2, 2:], -r.covariance[:2, :2])
+
+
+def test_models_without_a_row_in_common():
+    r = jk.jackknife({"a": OLS("y ~ x", d[:50]), "b": OLS("y ~ x", d[50:])}, center="estimate")
+    assert r.n_units == 120
+    assert not r.covariance[:2, 2:].any()
+
+
+def test_an_array_of_labels_for_frames_in_different_orders():
+    models = {"a": OLS("y ~ x", d[d.t > 0]), "b": OLS("y ~ x", d.sort_values("x"))}
+    with pytest.raises(ValueError, match="Pass a series"):
+        jk.jackknife(models, clusters=d.g.to_numpy())
+
+
 def test_any_kinds_of_model():
     models = {
         "trimmed": jk.TrimmedMean(d.y, 0.1),

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import statsmodels.formula.api as smf
-from scipy import special
+from scipy import special, stats
 from statsmodels.genmod import families
 
 import jkfast as jk
 
+import oracle
 import separation
 from sweep.containers import FORMULAS, IN_MEMORY
 from sweep.data import pick
@@ -39,6 +40,8 @@ class Twin:
     # For a table by group: the label of each parameter's group.
     groups: np.ndarray | None = None
     parts: tuple["Twin", ...] = ()  # if it is several models
+    # A quantile's `fit` is the share below. This gives it and its slope, from the errors and df.
+    woodruff: Callable | None = None
 
 
 def complete(o, *names):
@@ -429,9 +432,61 @@ def panel(rng, o):
     return twin
 
 
+def auc(rng, o):
+    w, positive = complete(o, "event", "y"), o["event"] == 1
+    scores = np.array([o["x"], np.nan_to_num(o["y"]).round()])
+    wins = (1 + np.sign(scores[:, positive, None] - scores[:, None, ~positive])) / 2
+
+    def fit(weights):
+        a, b = weights[positive], weights[~positive]
+        return wins @ b @ a / (a.sum() * b.sum())
+
+    def build(c):
+        c.d["rounded"] = c.d["y"].round()
+        return jk.AUC(c.frame("x", "rounded"), c.column("event"), nan_policy="omit", **c.weights())
+
+    return Twin("AUC", IN_MEMORY, build, fit, w)
+
+
+def quantile(rng, o):
+    q, grouped = pick(rng, [0.5], [0.3, 0.5], [0.8]), rng.random() < 0.5
+    name = pick(rng, "y", "y", "x", "count")
+    x, w = o[name], complete(o, name)
+    labels = np.unique(o["by"][w > 0]) if grouped else [0]
+    domains = np.array([(o["by"] == k) | (not grouped) for k in labels for _ in q]).reshape(
+        -1, len(x)
+    )
+    shares = np.resize(q, len(domains))
+
+    def inverse(rows, share):
+        return oracle.quantile(x[rows & (w > 0)], w[rows & (w > 0)], share)
+
+    estimate = np.array(list(map(inverse, domains, shares)) if w.any() else [])
+    below = domains & (x <= estimate[:, None]) if w.any() else domains
+
+    def fit(weights):
+        return below @ weights / (domains @ weights)
+
+    def woodruff(errors, df):
+        slopes, reaches = [], stats.t.ppf(0.975, max(df, 1)) * errors
+        for rows, share, F, reach in zip(domains, shares, fit(w), reaches, strict=True):
+            ends = [inverse(rows, p) for p in (F - reach, F + reach, share - reach, share + reach)]
+            has_slope = 1e-9 < reach < min(F, 1 - F) and ends[2] < ends[3]
+            slopes.append((ends[1] - ends[0]) / (2 * reach) if has_slope else np.nan)
+        return estimate, np.array(slopes)
+
+    def build(c):
+        by = c.column("by") if grouped else None
+        return jk.Quantile(c.column(name), q, by=by, nan_policy="omit", **c.weights())
+
+    twin = Twin(f"Quantile of {name}", (*IN_MEMORY, "dask"), build, fit, w, woodruff=woodruff)
+    twin.domains, twin.groups = domains.T, np.repeat(labels, len(q)) if grouped else None
+    return twin
+
+
 def several(rng, o):
     """Two models, which may omit different rows."""
-    kinds = regression, regression, regression, panel, table, moment, robust, statistic, given
+    kinds = regression, regression, regression, panel, table, moment, robust, statistic, given, auc
     while True:
         parts = [pick(rng, *kinds)(rng, o) for _ in range(2)]
         a, b = parts
@@ -474,14 +529,16 @@ def several(rng, o):
 
 
 DRAWS = {
-    regression: 0.24,
+    regression: 0.2,
+    quantile: 0.06,
+    auc: 0.04,
     several: 0.1,
     panel: 0.12,
     given: 0.08,
-    table: 0.18,
+    table: 0.14,
     bounded_link: 0.05,
     moment: 0.05,
-    statistic: 0.07,
+    statistic: 0.05,
     robust: 0.06,
     own_function: 0.05,
 }

@@ -30,7 +30,7 @@ CONTRASTS = ("difference", "lift")
 NO_ESTIMATE = (
     "collinear|absorbed by|diverges|separation|Too few rows|do not determine|constant responses|"
     "is undefined|has no values|NaN or an infinity|cannot reproduce|No row of the frame|"
-    "may reach|Every response|Nothing determines|do not identify"
+    "may reach|Every response|Nothing determines|do not identify|needs both classes"
 )
 FAILED_SAMPLE = r"The sample (without|of)"
 
@@ -75,6 +75,8 @@ class Case:
         self.transform = pick(rng, "none", "none", "none", *TRANSFORMS)
         # With little counted as cheap, and small chunks, small data take the paths of large data.
         self.as_if_large = rng.random() < 0.4
+        if self.twin.woodruff and self.transform in ("shares", "first less mean"):
+            self.transform = "none"  # Of one quantile these are constants, even if it has no slope.
         self.f, self.baseline = TRANSFORMS[self.transform], None
         if self.twin.groups is not None and len(set(self.twin.groups)) > 1 and rng.random() < 0.5:
             self.baseline, self.transform = pick(rng, *self.twin.groups), pick(rng, *CONTRASTS)
@@ -113,6 +115,12 @@ class Case:
 
         replicates = finite(np.array([self.sample(row, estimate) for row in samples.factors]))
         replicates = replicates.reshape(-1, len(estimate))
+        slopes = np.ones(len(estimate))
+        if twin.woodruff and len(every := np.ones(len(replicates), dtype=bool)):
+            errors = np.sqrt(samples.variance(replicates, estimate, every, self.center))
+            moves = estimate - replicates
+            estimate, slopes = twin.woodruff(errors, samples.degrees(every))
+            replicates = estimate + np.nan_to_num(slopes) * moves
         lost = np.isnan(replicates) & np.isfinite(estimate)
         drop = self.on_failure == "drop"
         start = 0
@@ -120,7 +128,7 @@ class Case:
             own = lost[:, start : (start := start + len(part.fit(part.weights)))]
             drop &= part.domains is None or own[own.any(axis=1)].all()
         kept = ~lost.any(axis=1) | (not drop)
-        value, known = finite(np.ravel(f(estimate))), estimate.copy()
+        value, known = finite(np.ravel(f(estimate))), estimate + 0 * slopes
         mapped = finite(np.array([np.ravel(f(r)) for r in replicates])).reshape(-1, len(value))
         undefined = (np.isnan(mapped) & np.isfinite(value)).any(axis=1)
         failed, left = bool(lost.any() or undefined.any()), kept & ~(undefined & drop)

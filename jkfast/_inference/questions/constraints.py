@@ -5,12 +5,14 @@ They are read by Python's own parser, once each name has been replaced by a plai
 
 import ast
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jkfast._errors import listing
 from jkfast._inference.questions.lookup import Lookup
-from jkfast._rows.field import finite_array
+from jkfast._rows.field import finite_array, is_frame, pandas_index
 from jkfast._types import Data, FloatArray
 
 _NUMBER = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
@@ -21,7 +23,8 @@ def restrictions(R: Any, value: Data, lookup: Lookup, most: int) -> tuple[Data |
     texts = [R] if isinstance(R, str) else R
     is_flat = isinstance(texts, list | tuple) or getattr(texts, "ndim", 0) == 1
     if not (is_flat and len(texts) and all(isinstance(text, str) for text in texts)):
-        return R, value
+        restricted = lookup.names if R is None else pandas_index(R) if is_frame(R) else ()
+        return _by_label(R, lookup), _in_order(value, restricted)
     size = len(lookup.names)
     places: dict[int, None] = {}
     rows: list[FloatArray] = []
@@ -37,11 +40,37 @@ def restrictions(R: Any, value: Data, lookup: Lookup, most: int) -> tuple[Data |
             if j not in places and len(rows) <= most:
                 rows.append(np.eye(1, size + 1, j)[0])
             places[j] = None
-    matrix, target = np.array(rows), finite_array("value", value)
+    matrix = np.array(rows)
+    target = finite_array("value", _in_order(value, [lookup.names[j] for j in places]))
     if has_equations and target.any():
         raise ValueError("An equation has its value on its right side. Leave value out.")
     fits = target.shape in ((), (1,), (len(rows),))
     return matrix[:, :size], target - matrix[:, size] if fits else target
+
+
+def _by_label(R: Any, lookup: Lookup) -> Any:
+    """A frame or series whose labels are parameters' names, as a matrix in their order."""
+    labels = R.columns if is_frame(R) else pandas_index(R)
+    if labels is None or not any(isinstance(lookup.known.get(name), int) for name in labels):
+        return R
+    given = np.atleast_2d(finite_array("R", R))
+    matrix = np.zeros((len(given), len(lookup.names)))
+    for name, column in zip(labels, given.T, strict=True):
+        matrix[:, np.atleast_1d(lookup(str(name)))] += column[:, None]
+    return matrix
+
+
+def _in_order(value: Data, names: Sequence[Any] | None) -> Data:
+    """A series that is labelled by what is tested, in the order of the restrictions."""
+    index = pandas_index(value)
+    if index is None or names is None or not any(name in index for name in names):
+        return value
+    if not (index.is_unique and all(name in index for name in names)):
+        raise ValueError(
+            f"value must have one entry for each of {listing(names, len(names))}. Give it those "
+            "labels, or pass .to_numpy() to match by position."
+        )
+    return value.loc[list(names)]
 
 
 def _parsed(text: str, lookup: Lookup) -> tuple[list[FloatArray], bool]:

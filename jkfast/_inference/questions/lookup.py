@@ -56,7 +56,11 @@ class Lookup:
     def spelled(self, name: str) -> str | None:
         if name in self.known:
             return name
-        alike = self._unspaced.get("".join(name.split()), [])
+        # An interaction's factors may come in any order.
+        factors = sorted(name.split(":"))
+        alike = self._unspaced.get("".join(name.split())) or [
+            term for term in self.terms if term in self.known and sorted(term.split(":")) == factors
+        ]
         return alike[0] if len(alike) == 1 else None
 
     def __call__(self, name: str) -> int | IntArray:

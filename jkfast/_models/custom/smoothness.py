@@ -12,7 +12,7 @@ from jkfast._solvers.differences import representable
 from jkfast._solvers.jumps import find_jumps, on_grid
 from jkfast._types import FloatArray, IntArray
 
-QUANTILES = "For a median or another quantile, use Statistic with delete=."
+QUANTILES = "For a median or another quantile, use Quantile, or Statistic with delete=."
 # A log density's kinks matter if they all bend one way, as a check loss's do. Those of a broken
 # line bend either way, and cancel.
 LEAST_KINKS = 6

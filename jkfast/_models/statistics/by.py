@@ -1,5 +1,6 @@
 """Reading `by` as a column of codes, which are floats so that a missing label can be NaN."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,9 @@ from jkfast._rows.columns import Column
 from jkfast._rows.field import Field, is_arrow_table, library, pandas_index
 from jkfast._rows.labels.encoding import Labels, as_column, encode
 from jkfast._rows.labels.several import crossed, number_levels, several_columns
-from jkfast._types import AnyArray, Data
+from jkfast._rows.rows import Rows
+from jkfast._rows.sources.choice import rows_of
+from jkfast._types import AnyArray, Data, NanPolicy
 from jkfast._units.census import Categories, Vocabulary, joined
 
 
@@ -39,6 +42,25 @@ class By:
         indexes = [index for index in map(pandas_index, parts) if index is not None]
         field = Field("by", (codes[:, None],), len(codes), index=indexes[0] if indexes else None)
         return cls(Column("by", field), labels, titles)
+
+
+def with_groups(
+    columns: Mapping[str, Column],
+    by: Data | None,
+    policy: NanPolicy,
+    optional: Mapping[str, Data | None],
+) -> tuple[Rows, tuple[AnyArray | None, tuple[str | None, ...]]]:
+    """A table's rows; and its groups' labels, if it has any, with the titles of their columns."""
+    key, first = next(iter(columns.items()))
+    groups = None
+    if by is not None:
+        is_sized = hasattr(first.value, "__len__") and library(first.value) != "dask"
+        groups = By.of(by, len(first.value) if is_sized else None)
+        columns = {**columns, "by": groups.column}
+    rows = rows_of(columns, policy, optional, groups=len(groups.labels) if groups else 1)
+    if not rows.fields[key].width:
+        raise ValueError(f"{rows.fields[key].argument} has no columns. Pass at least one.")
+    return rows, (groups.labels, groups.titles) if groups else (None, ())
 
 
 def _encoded(parts: list[Data]) -> Labels:

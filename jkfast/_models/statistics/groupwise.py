@@ -27,6 +27,10 @@ class GroupwiseFit(SampleFit):
     def prepare(self, strata: tuple[Chunk, IntArray] | None, run: Runner) -> RunDeviations:
         """`strata` has the rows of all the units, stratum after stratum, and the bounds."""
 
+    def resolved(self, units: Units, found: Deviations, run: Runner) -> Deviations:
+        """For the units whose runs gave NaN."""
+        return found.checked(found.values)
+
     def shortcut(self, units: Units, run: Runner) -> LeaveOut | No:
         return super().shortcut(units, run) if units.reweighs else _Groupwise(self, units, run)
 
@@ -34,6 +38,7 @@ class GroupwiseFit(SampleFit):
 class _Groupwise(LeaveOut):
     def __init__(self, fit: GroupwiseFit, units: Units, run: Runner) -> None:
         super().__init__(units, run, Footprint(fit.width + 8, 16))
+        self.fit = fit
         self.of_runs = fit.prepare(units.strata_rows(), run)
 
     def deviations(self, batch: Batch) -> tuple[Deviations, BoolArray]:
@@ -43,7 +48,8 @@ class _Groupwise(LeaveOut):
             stratum = batch.stratum
             boosts = self.units.strata.boosts(batch.stratum)
         values = self.of_runs(batch.removed(), batch.runs(), stratum, boosts)
-        return Deviations.of(batch, values[:, None]), np.isnan(values)
+        values = values.reshape(batch.size, -1)
+        return Deviations.of(batch, values), np.isnan(values[:, 0])
 
     def resolve(self, pending: Pending) -> Deviations:
-        return pending.found.checked(pending.found.values)
+        return self.fit.resolved(self.units, pending.found, self.run)

@@ -43,6 +43,12 @@ def examine(fit: SampleFit, units: Units, found: Deviations) -> None:
         )
         return
     if units.reweighs:
+        if (suspect := probe.jerky()).any():
+            warn(
+                f"{named(fit.names, suspect)} behaves like a quantile: it moves in jumps under "
+                "these replicate weights, which each change few rows, and this standard error is "
+                "not consistent. Use Quantile; or for another statistic, half-sample weights."
+            )
         return
     # A quantile is smooth on the scale of more than √n rows.
     noun, count, at_a_time = units.members
@@ -61,8 +67,8 @@ def examine(fit: SampleFit, units: Units, found: Deviations) -> None:
             remedy += ", with one column of clusters"
         warn(
             f"{named(fit.names, suspect)} behaves like a quantile: it moves in jumps when a "
-            f"{units.noun} leaves, and this standard error is not consistent. Leave out more than "
-            f"√n {noun}s at a time, {remedy}."
+            f"{units.noun} leaves, and this standard error is not consistent. Use Quantile. For "
+            f"another statistic, leave out more than √n {noun}s at a time, {remedy}."
         )
 
 
@@ -82,10 +88,10 @@ class _Probe:
     def counts(self) -> FloatArray:
         return self.table.counts()
 
-    def value(self, copies: FloatArray) -> FloatArray:
+    def value(self, copies: FloatArray, factors: FloatArray | None = None) -> FloatArray:
         """NaN if the function raises, since the user never asked for these samples."""
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            values = self.fit.value(copies)
+            values = self.fit.value(copies, factors)
             return np.where(np.isfinite(values), values, np.nan)
         return np.full(len(self.fit.names), np.nan)
 
@@ -142,6 +148,28 @@ class _Probe:
             sample = np.bincount(rows, kept[owner] * each, self.table.size).astype(np.float64)
             values.append(self.value(sample)[j])
         return bool(np.fmax.reduce(values) - np.fmin.reduce(values) > 1e3 * noise)
+
+    def jerky(self) -> BoolArray:
+        """Under jackknife weights, the outputs that follow no parabola on the way to a replicate.
+
+        Half-samples and the bootstrap move a quantile over many rows, and so suit it.
+        """
+        some = self.found.select(slice(None, None, len(self.found) // 12 + 1))
+        factors, present = self.units.factors(some.numbers)(self.table), self.counts != 0
+        usual = np.median(factors[:, present], axis=1, keepdims=True)
+        if np.mean(abs(factors[:, present] - usual) > 0.1) > 0.2:
+            return np.zeros(len(self.spread), dtype=bool)
+
+        def moved(share: float) -> FloatArray:
+            ends = [self.value(self.copies, 1 + share * (own - 1)) for own in factors]
+            return np.array(ends) - self.fit.estimate
+
+        whole, slope = some.values, moved(0.01) / 0.01
+        size, bend, miss = (
+            np.linalg.norm(x, axis=0)
+            for x in (whole, whole - slope, moved(0.5) - (whole + slope) / 4)
+        )
+        return np.asarray((bend > 0.1 * size) & (miss > 0.15 * bend) & (size > 1e4 * self.rounding))
 
     def rough(self, each: float) -> BoolArray:
         """The outputs whose third differences rival their first ones, unlike a smooth function's.

@@ -38,11 +38,19 @@ class TableFit(SumsFit):
     is_separable = True
 
     @classmethod
-    def of(cls, kind: Entry, title: str, rows: Rows, names: TableNames, run: Runner) -> Self:
+    def of(
+        cls,
+        kind: Entry,
+        title: str,
+        rows: Rows,
+        names: TableNames,
+        run: Runner,
+        grouping: Grouping | None = None,
+    ) -> Self:
         if kind == Entry.MEAN and rows.fields["X"].keeps_gaps:
             kind = Entry.RATIO  # of a column's known values to their weight
         count = 1 if names.groups is None else max(len(names.groups), 1)
-        grouping = Grouping(kind, count, names.width, np.arange(count, dtype=np.intc))
+        grouping = grouping or Grouping(kind, count, names.width, np.arange(count, dtype=np.intc))
         totals = grouping.totals(rows, run, check=True)
         n_obs = round(totals[:, COUNT].sum())
         kept = totals[:, COUNT] > 0
@@ -114,7 +122,9 @@ class TableFit(SumsFit):
 
     def recompute(self, factors: Factors, run: Runner) -> Refit:
         totals = self.grouping.totals(Reweighted(self.rows, factors), run, check=False)
-        return Refit.checked(self.defined(self.grouping.value(totals)) - self.estimate)
+        theta = self.grouping.theta
+        whole = self.estimate if theta is None else theta.ravel()
+        return Refit.checked(self.defined(self.grouping.value(totals)) - whole)
 
     def shortcut(self, units: Units, run: Runner) -> LeaveOut:
         return ByCell(self, units, run)

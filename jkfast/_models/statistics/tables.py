@@ -8,12 +8,11 @@ from jkfast._kernels.statistics import cells
 from jkfast._kernels.statistics.moment_changes import Moment
 from jkfast._models.names import TableNames
 from jkfast._models.protocol import Fit, PairLimits, Request
-from jkfast._models.statistics.by import By
+from jkfast._models.statistics.by import with_groups
 from jkfast._models.statistics.moments import MomentModel
 from jkfast._models.statistics.table_fit import TableFit
 from jkfast._rows.columns import Column
-from jkfast._rows.field import Gaps, library
-from jkfast._rows.sources.choice import rows_of
+from jkfast._rows.field import Gaps
 from jkfast._types import Data, TableNanPolicy
 
 
@@ -34,22 +33,13 @@ class _TableModel(MomentModel):
         check_choice("nan_policy", policy, get_args(TableNanPolicy))
         gaps = Gaps("by-column", policy == "by-column")
         columns = {name: column._replace(gaps=gaps) for name, column in columns.items()}
-        key, first = next(iter(columns.items()))
-        groups = None
-        if by is not None:
-            is_sized = hasattr(first.value, "__len__") and library(first.value) != "dask"
-            groups = By.of(by, len(first.value) if is_sized else None)
-            columns["by"] = groups.column
         plain = "omit" if policy == "by-column" else policy
-        self._rows = rows_of(columns, plain, weights, groups=len(groups.labels) if groups else 1)
+        self._rows, groups = with_groups(columns, by, plain, weights)
+        key = next(iter(columns))
         field = self._rows.fields[key]
-        if not field.width:
-            raise ValueError(f"{field.argument} has no columns. Pass at least one.")
         single = field.width == 1 and (key == "y" or not field.names)
         names = (type(self).__name__.lower(),) if single else field.names
-        self._names = TableNames(names or field.width, field.argument)
-        if groups:
-            self._names.groups, self._names.titles = groups.labels, groups.titles
+        self._names = TableNames(names or field.width, field.argument, *groups)
 
     def _fit(self, request: Request) -> Fit:
         is_plain = self._names.groups is None and not self._rows.fields["X"].keeps_gaps

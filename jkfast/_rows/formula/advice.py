@@ -55,7 +55,7 @@ def how_to_drop(terms: Sequence[Term], unwanted: Collection[str]) -> str:
             sentences.append(
                 f"Drop or simplify {term.text!r}, which makes {listing(gone, len(gone))}"
             )
-    return ". ".join(sentences)
+    return ". ".join(dict.fromkeys(sentences))
 
 
 def _written(level: Any) -> str:

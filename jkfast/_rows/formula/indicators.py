@@ -37,13 +37,18 @@ class Indicators:
         name = self.levels.name
         labels = self.levels.kept(rows)
         levels = list(labels.cat.categories)
-        for level in self.ref:
+        # A date or a period may be given as it is printed.
+        printed = dict(zip(labels.cat.categories.astype(str), levels, strict=True))
+        ref = [
+            printed.get(r, r) if isinstance(r, str) and _is_time(levels[0]) else r for r in self.ref
+        ]
+        for level in ref:
             if level not in levels:
                 raise ValueError(
                     f"ref={show(level)} is not a level of {name} in the rows that are used. Choose "
                     f"from {listing(levels, len(levels))}."
                 )
-        chosen = {k: f"{name}::{level}" for k, level in enumerate(levels) if level not in self.ref}
+        chosen = {k: f"{name}::{level}" for k, level in enumerate(levels) if level not in ref}
         if not chosen:
             raise ValueError(f"ref holds every level of {name}. Leave some out of it.")
         codes = labels.cat.codes.to_numpy()
@@ -76,6 +81,10 @@ class Indicators:
         codes = labels.cat.codes.to_numpy()
         levels = enumerate(labels.cat.categories)
         return {f":{self.other_name}::{level}": codes == k for k, level in levels}
+
+
+def _is_time(level: Any) -> bool:
+    return hasattr(level, "strftime")
 
 
 def as_indicators(text: str, rows: Evaluator) -> Indicators | None:

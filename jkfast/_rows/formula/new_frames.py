@@ -1,7 +1,8 @@
 """A formula's columns for new rows, with the levels and the transforms of the model's own.
 
-Each factor is evaluated on the model's frame with the new rows below it. If that changes a value of
-the model's rows, then the factor depends on the sample in some way that could not be held fixed.
+Each factor is evaluated on the model's frame with the new rows below it, and below those a few of the
+model's rows again. If any of the model's rows then gets another value, the factor depends on the
+sample in some way that could not be held fixed.
 """
 
 import copy
@@ -50,11 +51,11 @@ def new_rows(recipe: Recipe, table: Table, frame: Data) -> NewRows:
     before = {text: evaluated(text, old, index, Recorder) for text in wanted}
     # With a row of each level among them, the new rows get the model's own dummies.
     examples = _examples([part for own in before.values() for part in _parts(own)], origin)
-    rows = np.r_[origin.kept[examples], len(old) + np.arange(len(new))]
+    rows = len(old) + np.r_[len(new) + np.arange(len(examples)), np.arange(len(new))]
     complete = np.ones(len(rows), dtype=bool)
     after = {}
     for text in wanted:
-        both = _stacked(text.replace(SHIELD, ""), old, new)
+        both = _stacked(text.replace(SHIELD, ""), old, new, origin.kept[examples])
         factor = evaluated(text, both, both.index, Player)
         pairs = zip(_parts(before.pop(text)), _parts(factor), strict=False)
         after[text] = _rebuilt(factor, [_checked(text, *pair, origin, rows) for pair in pairs])
@@ -74,8 +75,8 @@ def new_rows(recipe: Recipe, table: Table, frame: Data) -> NewRows:
         X[chosen, j] = column
     if not (abs(X[: len(own)] - own) <= 1e-9 * abs(own).max(axis=0, initial=0)).all():
         raise ValueError(
-            f"formula {formula!r} no longer gives the model's own columns, so a variable that it "
-            "uses has changed, or it draws random numbers. Make such terms columns of both frames."
+            f"formula {formula!r} cannot be carried over to new rows: a term depends on the rows' "
+            "order, or on a variable that has changed. Make it a column of both frames."
         )
     if (name := recipe.named.get("offset")) is None:
         return NewRows(X[len(own) :], None)
@@ -112,8 +113,8 @@ def _key(name: str, new: Data) -> Any:
     return by_name(new)[name]
 
 
-def _stacked(text: str, old: Data, new: Data) -> Any:
-    """The columns that an expression uses, with the new rows below the model's frame."""
+def _stacked(text: str, old: Data, new: Data, again: IntArray) -> Any:
+    """The columns that an expression uses: the model's rows, the new ones, and some again."""
     columns = {}
     for name, key in by_name(old).items():
         if name == text or mentions(text, name):
@@ -124,8 +125,10 @@ def _stacked(text: str, old: Data, new: Data) -> Any:
                 more = below[~below.isin(above.cat.categories)].dropna().unique()
                 above = above.cat.add_categories(more) if len(more) else above
                 below = below.astype(above.dtype)
-            columns[name] = pandas.concat([above, below], ignore_index=True)
-    return pandas.DataFrame(columns, pandas.RangeIndex(len(old) + len(new)), copy=False)
+            columns[name] = pandas.concat([above, below, above.iloc[again]], ignore_index=True)
+    return pandas.DataFrame(
+        columns, pandas.RangeIndex(len(old) + len(new) + len(again)), copy=False
+    )
 
 
 def _checked(text: str, before: Any, after: Any, origin: Origin, rows: IntArray) -> Any:
