@@ -38,31 +38,26 @@ class _Bins:
 
 
 class Distribution(NamedTuple):
-    """`whole` is one bin for each group, and `first` the bins that any search starts from."""
+    """`first` has, for each group, the bins that any search starts from."""
 
     rows: Rows
     read: Reader
-    whole: FloatArray
     first: FloatArray
 
     @classmethod
     def of(cls, rows: Rows, read: Reader, groups: int, run: Runner) -> "Distribution":
-        every = np.tile([-np.inf, np.inf], (groups, 1))
-        whole = _count(rows, read, groups, np.arange(groups), every, 1, run)[:, 0]
-        varies = np.flatnonzero(whole[:, LEAST] < whole[:, MOST])
-        first = np.zeros((groups, _bins(groups), 4))
-        first[:, 0] = whole
-        if len(varies):
-            first[varies] = _count(
-                rows, read, groups, varies, whole[varies, LEAST:], first.shape[1], run
-            )
-        return cls(rows, read, whole, first)
+        # The sample only decides how fine the first bins are.
+        some = read(rows.sample(1024))[0]
+        some = some[np.isfinite(some)]
+        span = (some.min(), some.max()) if len(some) else (0, 0)
+        windows = np.tile([-np.inf, np.inf, *span], (groups, 1))
+        return cls(rows, read, _count(rows, read, groups, np.arange(groups), windows, run))
 
     def quantiles(self, shares: FloatArray, run: Runner) -> FloatArray:
         """For a row of shares for each group, the least values at which the weight reaches them."""
         groups, each = shares.shape
         group = np.repeat(np.arange(groups), each)
-        weight, count = self.first[..., WEIGHT].sum(axis=1)[group], self.whole[group, COUNT]
+        weight, count = self.first[..., [WEIGHT, COUNT]].sum(axis=1)[group].T
         # A share that is reached but for rounding is reached.
         left = weight * (shares.ravel() - np.minimum(1e-10, 1e-3 / np.maximum(count, 1)))
         found = np.full(len(group), np.nan)
@@ -79,27 +74,17 @@ class Distribution(NamedTuple):
                 break
             open_, spots = open_[goes_on], (window * bins.shape[1] + place)[goes_on]
             _, examples, window = np.unique(spots, return_index=True, return_inverse=True)
-            owners, windows = group[open_[examples]], ends[goes_on][examples]
-            bins = _count(self.rows, self.read, groups, owners, windows, _bins(len(owners)), run)
+            owners, windows = group[open_[examples]], np.tile(ends[goes_on][examples], 2)
+            bins = _count(self.rows, self.read, groups, owners, windows, run)
         return found.reshape(shares.shape)
 
 
-def _bins(windows: int) -> int:
-    return int(np.clip(BINS // windows, 4, 4096))
-
-
 def _count(
-    rows: Rows,
-    read: Reader,
-    groups: int,
-    owners: IntArray,
-    windows: FloatArray,
-    bins: int,
-    run: Runner,
+    rows: Rows, read: Reader, groups: int, owners: IntArray, windows: FloatArray, run: Runner
 ) -> FloatArray:
     """`owners` has each window's group, in ascending order."""
     firsts = np.searchsorted(owners, np.arange(groups + 1))
-    windows = np.ascontiguousarray(windows)
+    bins = int(np.clip(BINS // len(windows), 4, 4096))
 
     def task(chunk: Chunk) -> _Bins:
         return _Bins(histograms(*read(chunk), firsts, windows, bins))

@@ -150,12 +150,12 @@ def quantile(**design):
         lambda said: deleting(said, clusters=CROSSED[0] if "one column" in said else CROSSED),
     ),
     case(
-        "for a quantile leave out strata",
+        "or leave out strata",
         run(MEDIAN, strata=h, delete=36),
         run(MEDIAN, delete=36, n_subsets=200, rng=0),
     ),
     case(
-        "for a quantile leave out strata",
+        "or leave out strata",
         run(MEDIAN, strata=h, fpc=100 * (1 + h), delete=36),
         if_said(
             "fpc",

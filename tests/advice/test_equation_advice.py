@@ -55,11 +55,11 @@ def with_jac(slope):
         partial(MLE, exponential, w, [1]),
     ),
     case(
-        "use Statistic with delete=",
+        "or Statistic with delete=",
         partial(MEstimator, lambda v, theta: np.sign(centred(v, theta)), y, [0]),
         median,
     ),
-    case("use Statistic with delete=", partial(MLE, lambda v, m: -abs(v - m[0]), y, [0]), median),
+    case("or Statistic with delete=", partial(MLE, lambda v, m: -abs(v - m[0]), y, [0]), median),
     case(
         "so drop or fix one",
         partial(MLE, lambda v, m: -((v - m[0] - m[1]) ** 2), y, [0, 0]),

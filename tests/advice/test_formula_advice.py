@@ -122,7 +122,7 @@ def test_frames(advice):
         logit("I(answer == 'yes') ~ x"),
         same=logit("b ~ x"),
     ),
-    case("fit a model for each", ols("y + z ~ x"), ols("y ~ x"), ols("z ~ x")),
+    case("build a model for each", ols("y + z ~ x"), ols("y ~ x"), ols("z ~ x")),
     case(r"or write C\(day\)", ols("y ~ day"), ols("y ~ C(day)"), same=ols("y ~ C(t)")),
     case(
         r"Convert it, .* write C\(code\)",

@@ -159,7 +159,7 @@ def wide():
 
 @cases(
     case(
-        "Pass an R with zeros in those columns",
+        "pass an R with zeros in those columns",
         lambda: lost().wald_test(),
         lambda: lost().wald_test(np.eye(3)[:2]),
     ),

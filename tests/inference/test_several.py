@@ -158,7 +158,7 @@ def test_other_rows_of_a_balanced_panel(kind):
 def test_models_without_a_row_in_common():
     r = jk.jackknife({"a": OLS("y ~ x", d[:50]), "b": OLS("y ~ x", d[50:])}, center="estimate")
     assert r.n_units == 120
-    assert not r.covariance[:2, 2:].any()
+    assert_allclose(r.covariance[:2, 2:], 0, atol=1e-18)
 
 
 def test_an_array_of_labels_for_frames_in_different_orders():

@@ -1,66 +1,94 @@
 """The shares of the weight that lie below some values, in each of some groups."""
 
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport INFINITY, NAN
 
 import numpy as np
+
+
+cdef enum:
+    BLOCK = 1024  # rows that are sifted at a time
 
 
 ctypedef struct Bin:
     double weight, count, least, most
 
 
+# Its bins divide the span from `start`. `scale` is their number for each unit of value, or if it
+# is negative, for each step in the floats' bits.
+ctypedef struct Window:
+    double low, high, start, stop, scale
+
+
+cdef inline ptrdiff_t bin_of(const Window *window, double value, ptrdiff_t bins) noexcept nogil:
+    cdef double place = 0
+    value = min(max(value, window.start), window.stop)
+    if window.scale > 0:
+        place = (value - window.start) * window.scale
+    elif window.scale < 0:
+        place = (ordered(value) - ordered(window.start)) * -window.scale
+    return min(<ptrdiff_t> place, bins - 1)
+
+
 def histograms(const double[:] x not None, const double[::1] codes, const double[::1] weights,
-               const ptrdiff_t[::1] firsts not None, const double[:, ::1] windows not None,
-               ptrdiff_t bins):
+               const ptrdiff_t[::1] firsts not None, windows, ptrdiff_t bins):
     """For each bin of each window: the weight, the rows, and their least and greatest values.
 
-    A window is its two ends. Those of a group do not overlap, and `firsts` has where each group's
-    begin. Bins are even in the floats' bits, which suits any tails; or across zero, in value.
+    A window is its two ends, and then those of the span that its bins divide; the outer bins take
+    what lies beyond. A group's windows ascend, and `firsts` has where they begin. Bins are even in
+    the floats' bits, which suits any tails; or across zero, in value.
     """
-    cdef ptrdiff_t i, k, place, group = 0, count = windows.shape[0], groups = firsts.shape[0] - 1
+    cdef ptrdiff_t i, j, k, first = 0, kept, group = 0, groups = firsts.shape[0] - 1
     cdef bint grouped = codes is not None, weighted = weights is not None
-    cdef double value, low, high, weight = 1
+    cdef double value, weight = 1
     cdef Bin *own
+    cdef Window *window
+    cdef ptrdiff_t[BLOCK] inside
     if (
         (grouped and codes.shape[0] != x.shape[0])
         or (weighted and weights.shape[0] != x.shape[0])
-        or firsts[groups] != count
+        or np.shape(windows) != (firsts[groups], 4)
     ):
         raise ValueError("the groups, weights and windows do not match the rows")
-    result = np.tile([0, 0, INFINITY, -INFINITY], (count, bins, 1))
+    result = np.tile([0, 0, INFINITY, -INFINITY], (len(windows), bins, 1))
     cdef double[:, :, ::1] out = result
-    # Bins for each unit of value; or if it is negative, minus those for each step in the bits.
-    cdef double[::1] scales = np.zeros(count)
+    cdef double[:, ::1] table = np.ascontiguousarray(np.c_[windows, np.zeros(len(windows))])
+    # The ends of all a group's windows. The last row is for a row without a label.
+    cdef double[:, ::1] hull = np.full((groups + 1, 2), NAN)
     with nogil:
-        for k in range(count if bins > 1 else 0):
-            low, high = windows[k, 0], windows[k, 1]
-            scales[k] = bins / (high - low)
-            if not (low <= 0 <= high and 0 < scales[k] and isfinite(scales[k])):
-                scales[k] = -bins / <double> (ordered(high) - ordered(low))
-        for i in range(x.shape[0]):
-            if grouped:
-                if not 0 <= codes[i] < groups:
+        for k in range(table.shape[0]):
+            window = <Window *> &table[k, 0]
+            if window.start <= 0 <= window.stop:
+                window.scale = bins / (window.stop - window.start)
+            if not 0 < window.scale < INFINITY:
+                value = ordered(window.stop) - ordered(window.start)
+                window.scale = -bins / value if value else 0
+        for k in range(groups):
+            if firsts[k] < firsts[k + 1]:
+                hull[k, 0], hull[k, 1] = table[firsts[k], 0], table[firsts[k + 1] - 1, 1]
+        while first < x.shape[0]:
+            # Few rows are in any window, and a branch on either end would be a guess.
+            kept = 0
+            for i in range(first, min(first + BLOCK, x.shape[0])):
+                if grouped:
+                    group = <ptrdiff_t> codes[i] if 0 <= codes[i] < groups else groups
+                inside[kept] = i
+                kept += <int> (x[i] >= hull[group, 0]) & <int> (x[i] <= hull[group, 1])
+            for j in range(kept):
+                i = inside[j]
+                value = x[i]
+                group = <ptrdiff_t> codes[i] if grouped else 0
+                weight = weights[i] if weighted else 1
+                k = firsts[group]
+                for i in range(k, firsts[group + 1] - 1):
+                    k += value > table[i, 1]
+                window = <Window *> &table[k, 0]
+                if value < window.low or weight == 0:
                     continue
-                group = <ptrdiff_t> codes[i]
-            value = x[i]
-            for k in range(firsts[group], firsts[group + 1]):
-                # One test, since a branch on either end alone would be a guess.
-                if not (value >= windows[k, 0]) & (value <= windows[k, 1]):
-                    continue
-                if weighted:
-                    weight = weights[i]
-                    if weight == 0:
-                        break
-                place = 0
-                if scales[k] > 0:
-                    place = <ptrdiff_t> ((value - windows[k, 0]) * scales[k])
-                elif scales[k] < 0:
-                    place = <ptrdiff_t> ((ordered(value) - ordered(windows[k, 0])) * -scales[k])
-                own = <Bin *> &out[k, min(place, bins - 1), 0]
+                own = <Bin *> &out[k, bin_of(window, value, bins), 0]
                 own.weight += weight
                 own.count += 1
                 own.least, own.most = min(own.least, value), max(own.most, value)
-                break
+            first += BLOCK
     return result
 
 

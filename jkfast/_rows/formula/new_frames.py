@@ -1,8 +1,8 @@
 """A formula's columns for new rows, with the levels and the transforms of the model's own.
 
-Each factor is evaluated on the model's frame with the new rows below it, and below those a few of the
-model's rows again. If any of the model's rows then gets another value, the factor depends on the
-sample in some way that could not be held fixed.
+Each factor is evaluated on the model's frame with the new rows below it, and below those a few of
+the model's rows again. If any of the model's rows then gets another value, the factor depends on
+the sample in some way that could not be held fixed.
 """
 
 import copy
