@@ -16,7 +16,7 @@ from timing import SPEEDUPS
 
 SECTIONS = [
     *("ols", "glm", "auto", "custom", "sets", "clusters", "panels", "adjusted", "surveys"),
-    *("statistics", "ranks", "questions", "paths", "sources", "disk"),
+    *("statistics", "ranks", "questions", "paths", "cliffs", "growth", "sources", "disk"),
 ]
 
 

@@ -1,11 +1,17 @@
 """Measuring time and memory, and reporting them."""
 
+import ctypes
+import functools
 import subprocess
 import sys
+import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+
+from jkfast._rows.cores import default_workers
 
 # Long enough for BLAS and OpenMP threads to stop spinning between contenders.
 SETTLE = 0.2
@@ -37,16 +43,59 @@ def paired(call, base, rounds=9, budget=8.0):
     return np.median(ours / theirs) * np.median(theirs), np.median(theirs)
 
 
+_SPIN = """
+#include <stddef.h>
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+typedef double vec __attribute__((vector_size(8 * LANES)));
+/* Twelve chains of fused multiply-adds, none of which waits for another. Returns the flops. */
+double spin(ptrdiff_t turns, double factor, double *sink) {
+    vec sum[12], total = {0};
+    for (int k = 0; k < 12; k++) sum[k] = total + (double)k;
+    for (ptrdiff_t i = 0; i < turns; i++)
+        _Pragma("GCC unroll 12") for (int k = 0; k < 12; k++) sum[k] = sum[k] * factor + 1;
+    for (int k = 0; k < 12; k++) total += sum[k];
+    for (int k = 0; k < LANES; k++) *sink += total[k];
+    return 24.0 * LANES * turns;
+}
+"""
+
+
+@functools.cache
+def peak():
+    """A call that keeps every core's widest vectors busy, and its flops. It needs a C compiler."""
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-x", "c", "-"]
+        subprocess.run(
+            ["cc", *flags, "-o", f"{folder}/spin.so"], input=_SPIN, text=True, check=True
+        )
+        spin = ctypes.CDLL(f"{folder}/spin.so").spin
+    spin.restype, cores = ctypes.c_double, default_workers()
+
+    def one(_):
+        return spin(
+            ctypes.c_ssize_t(2 * 10**7), ctypes.c_double(0.5), ctypes.byref(ctypes.c_double())
+        )
+
+    def call():
+        with ThreadPoolExecutor(cores) as pool:
+            return sum(pool.map(one, range(cores)))
+
+    return call, call()
+
+
 def limit(X, y):
     """A call, and the factor by which its time gives the limit for least squares.
 
-    That is the larger of two threaded reads of the data and 3np² flops at the rate of `dgemm`.
+    That is the larger of two threaded reads of the data and 3np² flops at the processor's peak.
     """
-    flat, square = X.ravel(order="K"), np.random.default_rng(0).random((2000, 2000))
-    bounds = [
-        (lambda: (flat @ flat, y @ y), 2),
-        (lambda: square @ square, 3 * X.shape[0] * X.shape[1] ** 2 / (2 * 2000**3)),
-    ]
+    flat, (spin, flops) = X.ravel(order="K"), peak()
+    bounds = [(lambda: (flat @ flat, y @ y), 2), (spin, 3 * X.shape[0] * X.shape[1] ** 2 / flops)]
     return max(bounds, key=lambda bound: bound[1] * min(rested(bound[0]) for _ in range(2)))
 
 

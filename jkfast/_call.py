@@ -1,6 +1,7 @@
 """The steps of one call of the verb, for one model."""
 
 import contextlib
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -18,7 +19,7 @@ from jkfast._methods.choice import choose
 from jkfast._methods.refinement import refine
 from jkfast._methods.replicates import Replicates
 from jkfast._models.equations import EquationModel
-from jkfast._models.protocol import Fit, Model, Request
+from jkfast._models.protocol import Effort, Fit, Model, Request
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._types import Center, Data, FloatArray, MethodName, OnFailure
@@ -119,6 +120,7 @@ class Call:
 
         options = given.theirs, found.by_row, units, self.center
         request = Request(self.run, self.method, self.at, *options)
+        start = time.perf_counter()
         try:
             fit = model._over(found.rows)._fit(request)
         except RankDeficientError as error:
@@ -126,6 +128,7 @@ class Call:
                 raise
         else:
             fit.wording = model._wording
+            fit.effort = Effort(time.perf_counter() - start, self.method == "auto")
             return Fitted(found, fit, given.theirs)
         return self._fitted(given._replace(model=revised), plan)
 

@@ -5,8 +5,9 @@
 #include "pack.h"
 #include "products.h"
 #include "gaps.h"
+#include "narrow.h"
 
 const jk_vector JK_TABLE = {
     JK_NAME, JK_LANES, pack, gram, triangular, product, combine, project, vector_exp, vector_log,
-    gaps,
+    gaps, narrow_gram, narrow_steps,
 };

@@ -17,7 +17,8 @@ enum {
     JK_STRIDE = 136, /* not a power of two, so that columns fall in different cache sets */
     JK_GRAIN = 16,   /* two of the widest vectors */
     JK_LINES = 4,
-    JK_GAP_TERMS = 3
+    JK_GAP_TERMS = 3,
+    JK_NARROW = 8    /* the most columns that can do without a panel */
 };
 
 /* A strided matrix of native floats, aligned or not. Strides count bytes. */
@@ -30,6 +31,17 @@ typedef struct {
     ptrdiff_t column_stride;
     int is_float32;
 } jk_block;
+
+/* p columns of float64 and then y, which is contiguous. The first column's rows are `first_stride`
+ * bytes apart, and the others' `stride`. A constant has a stride of zero, and JK_GRAIN copies.
+ * Column j is read less shift[j], times the first column if the rows are `anchored`.
+ */
+typedef struct {
+    const char *column[JK_NARROW + 1];
+    double shift[JK_NARROW + 1];
+    ptrdiff_t p, first_stride, stride;
+    int anchored;
+} jk_narrow;
 
 /* JK_LINES cache lines of the source of a panel that starts at `row`. They follow one another from
  * start + stride * row; or with an index, line k is at start + stride * index[row + k].
@@ -89,6 +101,15 @@ typedef struct {
      * or, without an index, its columns must be adjacent. */
     void (*gaps)(double *out, ptrdiff_t step, const jk_block *block, ptrdiff_t first, ptrdiff_t m,
                  const double *weight, const double *terms, ptrdiff_t stride);
+
+    /* The last two take a multiple of JK_GRAIN rows, and add to the lower triangle of a square of
+     * p + 1. They are NULL in a set without vectors. This one adds the products of [x y]. */
+    void (*narrow_gram)(double *out, const jk_narrow *rows, ptrdiff_t first, ptrdiff_t m);
+
+    /* With z = lower @ x and d = z (coefficient . x - y) / (1 - |z|^2), it adds d d^T, and d in
+     * the last row. Returns the largest |z|^2. */
+    double (*narrow_steps)(double *out, const jk_narrow *rows, ptrdiff_t first, ptrdiff_t m,
+                           const double *coefficient, const double *lower);
 } jk_vector;
 
 /* The k-th instruction set that this processor runs, slowest first; NULL past the last. */

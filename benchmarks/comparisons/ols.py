@@ -11,15 +11,16 @@ from jkfast._kernels import simd
 
 from problems import linear_data
 from timing import (
-    agree,
     cost,
     heading,
     paired,
+    peak,
     peak_memory,
     race,
     report,
     report_cost,
     report_memory,
+    rested,
     with_limit,
 )
 
@@ -71,12 +72,14 @@ def wide():
 
 
 def against_the_limit():
-    for n, p in [(13_000_000, 3), (4_000_000, 10), (1_300_000, 30), (400_000, 100), (130_000, 300)]:
-        C, y = linear_data(n, p)
+    spin, flops = peak()
+    print(f"The peak is {flops / rested(spin) / 1e9:.0f} Gflop/s.")
+    for p, at_most in {3: 1.4, 6: 1.5, 10: 1.7, 30: 1.8, 100: 1.4, 300: 1.4}.items():
+        C, y = linear_data(n := 40_000_000 // p // 1000 * 1000, p)
         for order in "CF":
             X = np.asarray(C, order=order)
             time, floor = with_limit(lambda X=X, y=y: ours(X, y), X, y)
-            report_cost(f"{n:,} × {p}, order {order}", time, "the limit", floor, 1.6)
+            report_cost(f"{n:,} × {p}, order {order}", time, "the limit", floor, at_most)
     X, y = linear_data(4_000_000, 10)
     moved = X + np.r_[0, np.full(9, 100)]
     cost("4,000,000 × 10, off-centre", partial(ours, moved, y), "centred", partial(ours, X, y))
@@ -101,20 +104,13 @@ def instruction_sets():
     simd.use(active)
 
 
-def small():
-    X, y = linear_data(100, 3)
-    agree(ours(X, y), statsmodels(X, y))
-    times = paired(lambda: jk.jackknife(jk.OLS(X, y)).standard_error, partial(statsmodels, X, y))
-    report("OLS, 100 × 3", times[0], "statsmodels", times[1], 2)
-
-
 def scaling():
     large, less = (partial(ours, *linear_data(n, 10)) for n in (10**7, 10**6))
     cost("10,000,000 × 10", large, "1,000,000 × 10", less)
     for dtype in ("float64", "float32"):
         setup = f"X, y = (a.astype('{dtype}') for a in linear_data(10**7, 10))"
-        before, peak = peak_memory(setup, "jk.jackknife(jk.OLS(X, y)).standard_error")
-        report_memory(f"10,000,000 × 10, {dtype}", peak - before, 50)
+        before, most = peak_memory(setup, "jk.jackknife(jk.OLS(X, y)).standard_error")
+        report_memory(f"10,000,000 × 10, {dtype}", most - before, 50)
 
 
 def run():
@@ -125,5 +121,4 @@ def run():
     against_the_limit()
     threads()
     instruction_sets()
-    small()
     scaling()

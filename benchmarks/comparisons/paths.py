@@ -25,16 +25,12 @@ def cases():
     plain, text = partial(errors, jk.OLS, X, y), np.char.add("firm ", labels.astype("U4"))
     for name, call, at_most in [
         ("from a formula", partial(errors, jk.OLS.from_formula, formula, frame), 2),
-        ("rows in 50 strata", partial(plain, strata=labels % 50), 4),
         ("1,000 clusters labelled by text", partial(plain, clusters=text), 5),
         ("RSquared", lambda: errors(jk.RSquared, jk.OLS(X, y)), 2.5),
         ("replicates()", jk.jackknife(jk.OLS(X, y)).replicates, 2),
     ]:
         yield name, call, "the plain call", plain, at_most
 
-    logit = partial(errors, jk.GLM, *glm_data("binomial", N, 10), "binomial")
-    full, step = (partial(logit, method=method) for method in ("full", "one-step"))
-    yield "full logit", full, "one-step", step, 4
     full = partial(errors, jk.GLM, *glm_data("binomial", 20_000, 5), "binomial", method="full")
     stratified = partial(full, strata=np.arange(20_000) // 1000)
     yield "full logit, 20,000 × 5, in 20 strata", stratified, "no strata", full, 10

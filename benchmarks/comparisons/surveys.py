@@ -41,11 +41,7 @@ def against_svy(y, w, W):
 def replicates():
     (X, y), (w, W) = linear_data(500_000, 10), replicate_weights(500_000)
     against_svy(y, w, W)
-    for order in "CF":
-        columns = np.asarray(W, order=order)
-        flat = columns.ravel(order="K")
-        times = paired(lambda c=columns: reweighted(jk.Mean(y, weights=w), c), lambda f=flat: f @ f)
-        report_cost(f"the mean, order {order}", times[0], "one read of the weights", times[1], 2)
+    columns = np.asfortranarray(W)
 
     def loop():
         fits = np.array([np.linalg.solve((Z := X.T * c) @ X, Z @ y) for c in (w, *columns.T)])

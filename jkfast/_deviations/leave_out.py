@@ -62,8 +62,12 @@ class LeaveOut(ABC):
     def by_kernel(self) -> EachRowsOwn | None:
         return None
 
-    def sums_of(self, transformation: Transformation, kept: IntArray) -> DeviationSums | None:
-        """The sums of the transformed deviations, if there is a way that does not form them all.
+    def narrowed(self, step: Transformation) -> "LeaveOut | None":
+        """One that gives the deviations after a step, if that is quicker than forming them all."""
+        return None
+
+    def sums_of(self, step: Transformation | None, kept: IntArray) -> DeviationSums | None:
+        """The sums after a step, or else with the whole covariance, if there is a quick way.
 
         The units in `kept`, which were pending, are not among them.
         """

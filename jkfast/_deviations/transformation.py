@@ -25,6 +25,10 @@ class Transformation(ABC):
         """Multiples of some directions that are short enough for a derivative."""
         return np.ones(len(directions))
 
+    def narrowed(self, outputs: IntArray) -> "tuple[IntArray, list[Transformation]] | None":
+        """The inputs that some outputs rest on, if it knows, and the steps from those to them."""
+        return None
+
     def spread(self, count: float) -> FloatArray:
         """About the standard errors of what is transformed, from `count` units."""
         raise TypeError("this transformation does not know them")
@@ -51,6 +55,46 @@ class Curved(Transformation):
 
 
 @dataclass(eq=False)
+class Pick(Curved):
+    """Some of the parameters. As a first step, it lets a table form no others' deviations."""
+
+    described = ""
+
+    places: IntArray
+    typical: FloatArray
+
+    def deviations(self, deviations: FloatArray) -> FloatArray:
+        return deviations[:, self.places]
+
+    def apply(self, found: Deviations) -> Deviations:
+        lost = None if found.lost is None else found.lost[:, self.places]
+        return replace(found, values=self.deviations(found.values), lost=lost)
+
+
+@dataclass(eq=False)
+class FirstOrder(Curved):
+    """Another transformation's linear part, from short steps to either side."""
+
+    inner: Curved
+    count: float
+
+    def __post_init__(self) -> None:
+        self.typical = self.inner.typical
+        self.described, self.calls_user = self.inner.described, self.inner.calls_user
+
+    def deviations(self, deviations: FloatArray) -> FloatArray:
+        return self.apply(Deviations(np.arange(len(deviations)), deviations)).with_nan()
+
+    def apply(self, found: Deviations) -> Deviations:
+        lengths = np.minimum(self.short_steps(found.values, self.count), 1)[:, None]
+        ahead, behind = (replace(found, values=found.values * k * lengths) for k in (1, -1))
+        mapped = self.inner.apply(ahead)
+        return replace(
+            mapped, values=(mapped.values - self.inner.apply(behind).values) / (2 * lengths)
+        )
+
+
+@dataclass(eq=False)
 class Contrast(Curved):
     """Some groups of a table less their baselines, or over them less one.
 
@@ -72,6 +116,25 @@ class Contrast(Curved):
         own, base = (table[..., k, :] for k in (self.others, self.bases[self.others]))
         shape = *values.shape[:-1], len(self.undefined)
         return own.reshape(shape), base.reshape(shape)
+
+    def narrowed(self, outputs: IntArray) -> tuple[IntArray, list[Transformation]]:
+        width = self.estimate.shape[1]
+        rows, columns = np.divmod(outputs, width)
+        used, rows = np.unique(rows, return_inverse=True)
+        others = self.others[used]
+        groups = np.union1d(others, np.maximum(self.bases[others], 0))
+        bases = np.full(len(groups), -1)
+        bases[np.searchsorted(groups, others)] = np.searchsorted(groups, self.bases[others])
+        inputs = np.add.outer(groups * width, np.arange(width)).ravel()
+        small = replace(
+            self,
+            estimate=self.estimate[groups],
+            bases=bases,
+            others=np.searchsorted(groups, others),
+            undefined=self.undefined.reshape(-1, width)[used].ravel(),
+            typical=self.typical[inputs],
+        )
+        return inputs, [small, Pick(rows * width + columns, np.zeros(len(small.undefined)))]
 
     @np.errstate(all="ignore")
     def deviations(self, deviations: FloatArray) -> FloatArray:

@@ -100,14 +100,8 @@ class Findings:
         """What divides an estimate's error to give a t, and that t's degrees of freedom."""
         return self.standard_error, self.df
 
-    @property
-    def _is_linearised(self) -> bool:
-        return any(
-            own.fit.is_linearised for own in self.replicates.method.parts or [self.replicates]
-        )
-
     def _check_replicates(self, asked: str) -> None:
-        if self._is_linearised:
+        if self.replicates.is_linearised:
             raise ValueError(
                 f"{asked} is not defined for a Quantile: Woodruff's method jackknifes the share "
                 "below it, and not the quantile itself. Use estimate and standard_error."
@@ -127,7 +121,7 @@ class Findings:
     def shape(self) -> Shape:
         self.one_way("A second-order interval")
         intervals.check_simple(self.replicates.units)
-        if self._is_linearised:
+        if self.replicates.is_linearised:
             needed(self.replicates.fit.tilted, "A second-order interval")
         shape = intervals.second_order_shape(
             self.replicates,
@@ -155,7 +149,11 @@ class Findings:
 
     def covariance_of(self, matrix: FloatArray) -> FloatArray:
         """The covariance of matrix @ θ̂."""
-        is_wide = self.summary.within.ndim == 1 and len(self.names) > NARROW
+        size, replicates = len(self.names), self.replicates
+        is_wide = self.summary.within.ndim == 1 and size > NARROW
+        if replicates.fit.is_separable and not replicates.transformations and size <= MOST_COLUMNS:
+            # A table's whole covariance is quicker than many of its entries' deviations.
+            is_wide = is_wide and bool(matrix.any(axis=0).sum() <= NARROW)
         known = None if is_wide else self._whole.about(self.center)
         return self.replicates.covariance_of(matrix, known, self.center)
 
@@ -225,7 +223,7 @@ class Findings:
     def each_replicate(self) -> FloatArray:
         self.one_way("replicates()")
         # Without a slope, a quantile's replicates would all stay at its estimate.
-        estimate = np.where(self.lost & self._is_linearised, np.nan, self.estimate)
+        estimate = np.where(self.lost & self.replicates.is_linearised, np.nan, self.estimate)
         return self.replicates.each(estimate, self.like(len(self.names)))
 
     def pseudovalues(self) -> FloatArray:
@@ -305,7 +303,7 @@ class Findings:
         has_free_bias = replicates.method.name == "full" and not any(r.fit.smoothed for r in every)
         steps = (transformation.described for transformation in replicates.transformations[::-1])
         return Report(
-            subject=" ".join([*dict.fromkeys(steps), fit.title]),
+            subject=" ".join([*filter(None, dict.fromkeys(steps)), fit.title]),
             method=replicates.method.name,
             center=self.center,
             n_obs=fit.n_obs,
@@ -327,7 +325,7 @@ class Findings:
             estimate=self.estimate,
             standard_error=self.standard_error,
             bias=self.bias
-            if has_free_bias and not (units.reweighs or self._is_linearised)
+            if has_free_bias and not (units.reweighs or self.replicates.is_linearised)
             else None,
             t=t,
             pvalue=pvalue,

@@ -6,7 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jkfast._deviations.summary import Summary
+from jkfast._deviations.transformation import Curved, FirstOrder
 from jkfast._errors import named, refuse_or_warn, warn
+from jkfast._inference.questions.few_entries import entries_read
 from jkfast._inference.user_function import UserFunction, value_of
 from jkfast._methods.replicates import Replicates
 from jkfast._types import BoolArray, FloatArray
@@ -57,13 +59,29 @@ def carry(
     With them come the outputs that are undefined, or that depend on an `unknown` parameter.
     """
     count, undefined = int(summary.counts.sum()), np.isnan(value)
-    plain = UserFunction(f, estimate, np.nan_to_num(value), typical(summary, count), undefined)
+    sizes = typical(summary, count)
+    if replicates.fit.is_separable and (read := entries_read(f, estimate, value)):
+        replicates, f = replicates.picked(read.places, sizes), read
+        estimate, sizes = estimate[read.places], sizes[read.places]
+        unknown = None if unknown is None else unknown[read.places]
+    plain = UserFunction(f, estimate, np.nan_to_num(value), sizes, undefined)
     if unknown is not None:
         undefined = undefined | plain.depends(estimate[None], unknown)[0]
-    first = replicates.mapped(plain).summary()
-    transformation = plain.amplified(typical(first, count), count)
-    mapped = replicates.mapped(transformation)
-    return mapped, first if transformation is plain else mapped.summary(), undefined
+    mapped = replicates.mapped(suited(plain, replicates, summary))
+    first = mapped.summary()
+    if mapped.transformations[-1] is plain:
+        finer = plain.amplified(typical(first, count), count)
+        if finer is not plain:
+            mapped = replicates.mapped(finer)
+            first = mapped.summary()
+    return mapped, first, undefined
+
+
+def suited(step: Curved, replicates: Replicates, summary: Summary) -> Curved:
+    """Linearised deviations as long as a standard error could leave a function's domain."""
+    units = replicates.units
+    are_long = (units.reweighs or units.members.each > 1) and summary.weights.sum() < 10
+    return FirstOrder(step, summary.counts.sum()) if replicates.is_linearised and are_long else step
 
 
 def typical(summary: Summary, count: int) -> FloatArray:

@@ -82,7 +82,13 @@ class UserFunction(Curved):
         return np.asarray((ahead - behind) / (2 * gain) + (ahead + behind) / (2 * gain**2))
 
     def apply(self, found: Deviations) -> Deviations:
-        deviations = self.deviations(found.values)
+        if 2 * np.count_nonzero(found.values) > len(found):
+            deviations = self.deviations(found.values)
+        else:
+            # Most units of a table do not move the few entries that a function reads.
+            moving = np.unique(np.nonzero(found.values)[0])
+            deviations = np.zeros((len(found), len(self.value)))
+            deviations[moving] = self.deviations(found.values[moving])
         lost, causes = ~np.isfinite(deviations), found.causes
         if lost.any():
             deviations[lost], causes = 0, causes | {Cause.UNDEFINED}

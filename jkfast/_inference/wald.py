@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jkfast._errors import named
+from jkfast._rows.columns import MOST_COLUMNS
+from jkfast._rows.cores import usable_memory
 from jkfast._rows.field import finite_array
 from jkfast._types import BoolArray, Data, FloatArray
 
@@ -30,14 +32,14 @@ def restrictions(
     R: Data | None, value: Data, names: Sequence[str], lost: BoolArray, df: int
 ) -> tuple[FloatArray, FloatArray]:
     if R is None:
-        _check_count(len(names), df)
+        check_count(len(names), len(names), df)
     matrix = np.eye(len(names)) if R is None else np.atleast_2d(finite_array("R", R))
     if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
         raise ValueError(
             f"R has shape {matrix.shape}, but needs a row for each restriction and "
             f"{len(names)} columns, one for each parameter."
         )
-    _check_count(len(matrix), df)
+    check_count(len(matrix), len(names), df)
     target = finite_array("value", value)
     if target.shape not in ((), (1,), (len(matrix),)):
         raise ValueError(
@@ -53,7 +55,15 @@ def restrictions(
     return matrix, target
 
 
-def _check_count(count: int, df: int) -> None:
+def check_count(count: int, size: int, df: int) -> None:
+    """For so many restrictions on `size` parameters."""
+    # The restrictions are held twice, and the test has about eight square matrices.
+    needed = 8 * count * (2 * size + 8 * count)
+    if count > MOST_COLUMNS or (needed > 1e8 and needed > 0.8 * usable_memory()):
+        raise ValueError(
+            f"A test of {count:,} restrictions together would take {needed / 1e9:,.1f} GB. Test "
+            "fewer at a time, as with transform(lambda m: m[:100]).wald_test()."
+        )
     if count > df:
         raise ValueError(
             f"R has {count} restrictions, but the covariance has only {df} degrees of freedom. "

@@ -1,4 +1,8 @@
-from jkfast._kernels.simd cimport jk_ahead, jk_block, jk_piece, jk_vector
+from jkfast._kernels.simd cimport jk_ahead, jk_block, jk_narrow, jk_piece, jk_vector
+
+
+cdef enum:
+    NARROW_RUN = 4096  # rows that are summed in registers, before their sums are added to the rest
 
 
 cdef int describe(jk_block *block, object source, ptrdiff_t size) except -1
@@ -44,6 +48,7 @@ cdef class Panel:
 
     cdef int hold(self, jk_block *block, object source) except -1
     cdef ptrdiff_t load(self, ptrdiff_t first) noexcept nogil
+    cdef ptrdiff_t as_narrow(self, jk_narrow *rows) noexcept nogil
     cdef void list_pieces(self, const jk_block *block) noexcept
     cdef void add_piece(self, const jk_block *block, ptrdiff_t offset, ptrdiff_t row) noexcept
     cdef void look_ahead(self, ptrdiff_t first) noexcept nogil

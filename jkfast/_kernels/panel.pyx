@@ -11,7 +11,15 @@ from libc.math cimport isinf, isnan
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy
 
-from jkfast._kernels.simd cimport JK_LINES, JK_PANEL, JK_STRIDE, clear_padding, current
+from jkfast._kernels.simd cimport (
+    JK_GRAIN,
+    JK_LINES,
+    JK_NARROW,
+    JK_PANEL,
+    JK_STRIDE,
+    clear_padding,
+    current,
+)
 
 
 cdef int describe(jk_block *block, object source, ptrdiff_t size) except -1:
@@ -139,6 +147,38 @@ cdef class Panel:
     cdef int hold(self, jk_block *block, object source) except -1:
         self.owners.append(source)
         return describe(block, source, self.size)
+
+    cdef ptrdiff_t as_narrow(self, jk_narrow *rows) noexcept nogil:
+        """Describe a few plain columns, and return how many of the rows can do without a panel."""
+        cdef ptrdiff_t b, k, j = self.intercept
+        cdef const jk_block *block = &self.y_block
+        if (
+            self.p > JK_NARROW or self.size < 2 * JK_PANEL or self.vector.narrow_gram == NULL
+            or self.weighted or self.absorbing or self.offset_block.columns
+            or block.columns != 1 or block.row_stride != 8 or block.is_float32
+            or block.index != NULL
+        ):
+            return 0
+        rows.p, rows.column[0], rows.column[self.p] = self.p, <const char *> self.ones, block.data
+        rows.first_stride = rows.stride = 0
+        for b in range(self.n_blocks):
+            block = self.blocks + b
+            for k in range(block.columns):
+                if j == 0:
+                    rows.first_stride = block.row_stride
+                elif j == 1:
+                    rows.stride = block.row_stride
+                if block.is_float32 or block.index != NULL or block.row_stride == 0 or (
+                    j and block.row_stride != rows.stride
+                ):
+                    return 0
+                rows.column[j] = block.data + k * block.column_stride
+                j += 1
+        rows.anchored = self.anchor_block.columns
+        if rows.anchored and self.anchor_block.data != rows.column[0]:
+            return 0
+        memcpy(rows.shift, &self.shift[0], (self.p + 1) * sizeof(double))
+        return self.size - self.size % JK_GRAIN
 
     cdef void list_pieces(self, const jk_block *block) noexcept:
         """Note the memory that a panel of this block reads."""

@@ -5,6 +5,7 @@ cdef extern from "vector.h" nogil:
         JK_GRAIN
         JK_LINES
         JK_GAP_TERMS
+        JK_NARROW
 
     ctypedef struct jk_block:
         const char *data
@@ -14,6 +15,12 @@ cdef extern from "vector.h" nogil:
         ptrdiff_t row_stride
         ptrdiff_t column_stride
         int is_float32
+
+    ctypedef struct jk_narrow:
+        const char *column[JK_NARROW + 1]
+        double shift[JK_NARROW + 1]
+        ptrdiff_t p, first_stride, stride
+        int anchored
 
     ctypedef struct jk_piece:
         size_t start
@@ -46,6 +53,9 @@ cdef extern from "vector.h" nogil:
         void (*log)(double *, const double *, ptrdiff_t, jk_ahead *) noexcept nogil
         void (*gaps)(double *, ptrdiff_t, const jk_block *, ptrdiff_t, ptrdiff_t,
                      const double *, const double *, ptrdiff_t) noexcept nogil
+        void (*narrow_gram)(double *, const jk_narrow *, ptrdiff_t, ptrdiff_t) noexcept nogil
+        double (*narrow_steps)(double *, const jk_narrow *, ptrdiff_t, ptrdiff_t,
+                               const double *, const double *) noexcept nogil
 
 
 cdef extern from * nogil:

@@ -6,6 +6,7 @@ its length, so the errors that a round finds overstate those of the shorter step
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.summary import Summary
 from jkfast._errors import named, warn
+from jkfast._methods.forecast import forecast
 from jkfast._methods.full import FULL
 from jkfast._methods.replicates import Replicates
 from jkfast._models.equations import EquationFit
@@ -269,7 +271,9 @@ def _refitted(replicates: Replicates, steps: Deviations) -> Deviations:
     """The full deviations of some units, from their one-step ones."""
     fit = replicates.equations
     starts = np.linalg.solve(fit.basis, steps.values.T).T.astype(np.float64)
-    return fit.refit(replicates.units, replace(steps, values=starts), replicates.run)
+    refit = partial(fit.refit, replicates.units, run=replicates.run)
+    forecast(replicates.fit, replicates.units, steps := replace(steps, values=starts), refit)
+    return refit(steps)
 
 
 def _warn_if_few_units_matter(

@@ -11,8 +11,9 @@ from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.leave_out import LeaveOut, Pending
 from jkfast._deviations.summary import Summary
 from jkfast._deviations.sums import DeviationSums, Extent, cancelled
-from jkfast._deviations.transformation import ChangeOfBasis, Transformation
+from jkfast._deviations.transformation import ChangeOfBasis, Pick, Transformation
 from jkfast._deviations.weighing import NARROW, Weighing
+from jkfast._methods.forecast import forecast
 from jkfast._methods.method import Method
 from jkfast._models.equations import EquationFit
 from jkfast._models.protocol import Fit, needed
@@ -65,7 +66,15 @@ class Replicates:
         if pending:
             found = Deviations.join([part.found for part in pending])
             null = {number: null for part in pending for number, null in part.null.items()}
-            repairs = leave_out.resolve(Pending(found.select(np.argsort(found.numbers)), null))
+            found = found.select(np.argsort(found.numbers))
+
+            def resolved(some: Deviations) -> Deviations:
+                return leave_out.resolve(
+                    Pending(some, {k: null[k] for k in null.keys() & some.numbers.tolist()})
+                )
+
+            forecast(replicates.fit, units, found, resolved)
+            repairs = leave_out.resolve(Pending(found, null))
             replicates.repairs = repairs
             sums = sums and sums + DeviationSums.of(repairs, leave_out.weighing)
         else:
@@ -94,11 +103,24 @@ class Replicates:
         run = replace(run, workers=run.workers or 1) if transformation.calls_user else run
         return replace(self, transformations=(*self.transformations, transformation), run=run)
 
+    def picked(self, places: IntArray, typical: FloatArray) -> "Replicates":
+        """Those of some parameters. They are picked before any steps that allow it."""
+        last = self.transformations[-1] if self.transformations else None
+        if last and (narrowed := last.narrowed(places)):
+            before = replace(self, transformations=self.transformations[:-1])
+            own = before.picked(narrowed[0], last.spread(1))
+            return replace(own, transformations=(*own.transformations, *narrowed[1]))
+        return self.mapped(Pick(places, typical))
+
     @property
     def most(self) -> float:
         """The most parameters whose covariance is added up unasked. Newton steps need it all."""
         takes_steps = self.fit.equations or self.method.name != "full"
         return math.inf if takes_steps and not self.transformations else NARROW
+
+    @property
+    def is_linearised(self) -> bool:
+        return any(own.fit.is_linearised for own in self.method.parts or [self])
 
     @property
     def equations(self) -> EquationFit:
@@ -120,7 +142,10 @@ class Replicates:
         """matrix @ known @ matrix.T; from the deviations without it, or if that would cancel."""
         if known is not None and not cancelled(product := matrix @ known @ matrix.T, matrix, known):
             return product
-        return self.mapped(ChangeOfBasis(matrix)).summary(whole=len(matrix)).about(center)
+        own, used = self, np.flatnonzero(matrix.any(axis=0))
+        if 0 < 2 * len(used) < matrix.shape[1]:
+            own, matrix = self.picked(used, np.zeros(matrix.shape[1])), matrix[:, used]
+        return own.mapped(ChangeOfBasis(matrix)).summary(whole=len(matrix)).about(center)
 
     def reduce(self, task: Callable[[Batch, Deviations], T], extra: int = 0) -> T:
         """Add up a task over each batch and its deviations. It needs `extra` numbers a unit."""
@@ -179,7 +204,11 @@ class Replicates:
 
     def _finished(self) -> tuple[Callable[[Batch], Deviations], Footprint]:
         leave_out = self.leave_out()
-        transformations, drop, units = self.transformations, self.drop, self.units
+        own, transformations, drop, units = self, self.transformations, self.drop, self.units
+        room = 2 * len(self.fit.names)
+        if transformations and not drop and (narrow := leave_out.narrowed(transformations[0])):
+            own = replace(self, repairs=self.repairs and transformations[0].apply(self.repairs))
+            leave_out, transformations, room = narrow, transformations[1:], 0
 
         def applied(transformation: Transformation, found: Deviations) -> Deviations:
             with naming_the_unit(
@@ -188,17 +217,18 @@ class Replicates:
                 return transformation.apply(found)
 
         def finished(batch: Batch) -> Deviations:
-            found = self.repaired(leave_out, batch)[0].present()
+            found = own.repaired(leave_out, batch)[0].present()
             for transformation in transformations:
                 # Drop failed units first, or a transformation could make them look sound.
                 found = applied(transformation, found.sound() if drop else found)
             return found
 
-        return finished, leave_out.footprint.plus(2 * len(self.fit.names))
+        return finished, leave_out.footprint.plus(room)
 
     def _sums(self, counts: FloatArray | None, whole: int) -> DeviationSums:
         weighing = Weighing.of(self.units, counts, self.drop, max(self.most, whole))
-        if len(self.transformations) == 1 and not whole and (sums := self._quick_sums(weighing)):
+        steps = self.transformations
+        if len(steps) == (0 if whole else 1) and (sums := self._quick_sums(weighing, *steps)):
             return sums
         finished, footprint = self._finished()
         if whole > NARROW:
@@ -208,14 +238,14 @@ class Replicates:
             lambda batch: DeviationSums.of(finished(batch), weighing), self.run, footprint
         )
 
-    def _quick_sums(self, weighing: Weighing) -> DeviationSums | None:
-        (transformation,), repairs = self.transformations, self.repairs
-        if transformation.calls_user:
+    def _quick_sums(
+        self, weighing: Weighing, step: Transformation | None = None
+    ) -> DeviationSums | None:
+        if not self.fit.is_separable or (step and step.calls_user):
             return None
-        leave_out = self.leave_out()
+        leave_out, repairs = self.leave_out(), self.repairs
         leave_out.weighing = weighing
-        kept = repairs.numbers if repairs else np.empty(0, np.intp)
-        sums = leave_out.sums_of(transformation, kept)
+        sums = leave_out.sums_of(step, repairs.numbers if repairs else np.empty(0, np.intp))
         if sums and repairs:
-            return sums + DeviationSums.of(transformation.apply(repairs), leave_out.weighing)
+            sums += DeviationSums.of(step.apply(repairs) if step else repairs, leave_out.weighing)
         return sums

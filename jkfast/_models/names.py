@@ -48,7 +48,8 @@ class TableNames(Sequence[str]):
     def __iter__(self) -> Iterator[str]:
         if self.groups is None:
             return map(self.column, range(self.width))
-        return map(self.__getitem__, range(len(self)))
+        labels, columns = map(spelled, self.groups), list(map(self.column, range(self.width)))
+        return labels if self.width == 1 else (f"{a}:{b}" for a in labels for b in columns)
 
     def as_index(self, pandas: Any) -> Any:
         if self.groups is None:

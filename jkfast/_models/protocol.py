@@ -118,6 +118,16 @@ class Claim(NamedTuple):
     slip: Callable[[], str]
 
 
+class Effort(NamedTuple):
+    """How long a fit took, and whether the user has left the method to us."""
+
+    seconds: float = 0.0
+    is_default: bool = False
+
+
+NO_EFFORT = Effort()
+
+
 class PairLimits(NamedTuple):
     """Beran's pairs take n²/2 fits. These are the most observations: if asked for, and unasked."""
 
@@ -212,7 +222,9 @@ class Fit(ABC):
         None  # those without a standard error, as at their domain's edge
     )
     claim: Claim | None = None
-    wording: Wording = NO_WORDING  # the verb fills this in
+    # The verb fills these in.
+    wording: Wording = NO_WORDING
+    effort: Effort = NO_EFFORT
 
     # Whether each parameter is an estimate by itself, as a table's entries are.
     is_separable: ClassVar[bool] = False

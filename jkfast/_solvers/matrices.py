@@ -33,6 +33,14 @@ def inner(left: FloatArray, right: FloatArray) -> FloatArray:
     return sums.cross_products(panel, with_y=False)[0][:q, q:]
 
 
+def column_sums(tall: FloatArray) -> FloatArray:
+    """In pairs or by panels, and so with little rounding, whatever the layout."""
+    if tall.shape[1] == 1:
+        return np.asarray(tall.sum(axis=0, dtype=np.float64))
+    panel = Panel(len(tall), [(tall, None)], intercept=True)
+    return sums.cross_products(panel, with_y=False)[0][0, 1:]
+
+
 def congruent(left: FloatArray, middle: FloatArray) -> FloatArray:
     """left @ middle @ left.T."""
     return product(product(left, middle), left.T)

@@ -472,6 +472,7 @@ def quantile(rng, o):
         for rows, share, F, reach in zip(domains, shares, fit(w), reaches, strict=True):
             ends = [inverse(rows, p) for p in (F - reach, F + reach, share - reach, share + reach)]
             has_slope = 1e-9 < reach < min(F, 1 - F) and ends[2] < ends[3]
+            has_slope &= F - share <= reach or ends[1] - ends[0] <= 5 * (ends[3] - ends[2])
             slopes.append((ends[1] - ends[0]) / (2 * reach) if has_slope else np.nan)
         return estimate, np.array(slopes)
 

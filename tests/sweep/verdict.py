@@ -23,6 +23,7 @@ TRANSFORMS = {
     "first less mean": lambda m: m[0] - m[len(m) // 2 :].mean(),
     "shares": lambda m: (1 + m**2) / (1 + m**2).sum(),
     "root and last": lambda m: [np.sqrt(m[0] + 1), m[-1]],
+    "ratio of two": lambda m: (2 + m[-1] ** 2) / (2 + m[0] ** 2) + m[0] / 9,
     "largest": lambda m: np.array([m.max(), np.tanh(m[0] / 9)]),
     "sorted": lambda m: np.sort(m)[0] + 0 * float(sum(m)),
 }
@@ -130,6 +131,8 @@ class Case:
         kept = ~lost.any(axis=1) | (not drop)
         value, known = finite(np.ravel(f(estimate))), estimate + 0 * slopes
         mapped = finite(np.array([np.ravel(f(r)) for r in replicates])).reshape(-1, len(value))
+        if twin.woodruff and self.f and self.way.title in ("replicate weights", "delete-2"):
+            raise models.Undecided  # Its functions are then of the first order, as a test shows.
         undefined = (np.isnan(mapped) & np.isfinite(value)).any(axis=1)
         failed, left = bool(lost.any() or undefined.any()), kept & ~(undefined & drop)
         if samples.degrees(left) < 1:
@@ -289,6 +292,8 @@ def judge(seed):
         "_rows.stored.scratch.BUDGET": 0,
         "_units.scattered.MOST_SHARED": 0,
         "_models.regression.absorbed.projection.QUICK": 0,
+        "_models.regression.design.SMALL": 0,
+        "_inference.questions.few_entries.LEAST_ENTRIES": 0,
         "_methods.choice.CHEAP": 0,
         "_methods.refinement.CHEAP": 0,
     }

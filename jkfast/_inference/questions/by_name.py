@@ -87,16 +87,23 @@ class _NamedVector(_Names, np.ndarray):
 
 
 class _NamedMany(_Names, Many):
-    pass
+    """It leaves all else to the one that it wraps."""
+
+    def __init__(self, inner: Many) -> None:
+        self._inner = inner
+
+    @property
+    def _values(self) -> Any:  # type: ignore[override]
+        return self._inner._values
 
 
 def _named(values: Any, lookup: Lookup) -> Any:
-    named = _NamedMany(values._values) if isinstance(values, Many) else values.view(_NamedVector)
+    named = _NamedMany(values) if isinstance(values, Many) else values.view(_NamedVector)
     named._lookup = lookup
     return named
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, _NamedMany):
-        return Many(value._values)
+        return value._inner
     return value.view(np.ndarray) if isinstance(value, _NamedVector) else value

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jkfast._errors import listing
+from jkfast._inference import wald
 from jkfast._inference.questions.lookup import Lookup
 from jkfast._rows.field import finite_array, is_frame, pandas_index
 from jkfast._types import Data, FloatArray
@@ -35,9 +36,11 @@ def restrictions(R: Any, value: Data, lookup: Lookup, most: int) -> tuple[Data |
             rows += found
             has_equations |= is_equation
             continue
-        for j in np.atleast_1d(lookup(text)).tolist():
+        chosen = np.atleast_1d(lookup(text)).tolist()
+        wald.check_count(len(rows) + sum(j not in places for j in chosen), size, most)
+        for j in chosen:
             # Naming a parameter twice, as by itself and by its term, tests it once.
-            if j not in places and len(rows) <= most:
+            if j not in places:
                 rows.append(np.eye(1, size + 1, j)[0])
             places[j] = None
     matrix = np.array(rows)

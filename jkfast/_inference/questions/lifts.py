@@ -9,7 +9,7 @@ from jkfast._deviations.summary import Summary
 from jkfast._deviations.transformation import Contrast
 from jkfast._errors import listing, named, refuse_or_warn, show
 from jkfast._inference.findings import Findings
-from jkfast._inference.transform import typical
+from jkfast._inference.transform import suited, typical
 from jkfast._methods.replicates import Replicates
 from jkfast._models.names import TableNames, spelled
 from jkfast._types import BoolArray, IntArray
@@ -44,7 +44,7 @@ def contrast(findings: Findings, baseline: Any, column: Any, relative: bool) -> 
         replicates: Replicates, summary: Summary, unknown: BoolArray | None
     ) -> tuple[Replicates, Summary, BoolArray]:
         own = replace(plain, typical=typical(summary, int(summary.counts.sum())))
-        mapped = replicates.mapped(own)
+        mapped = replicates.mapped(suited(own, replicates, summary) if relative else own)
         inherited = own.undefined if unknown is None else np.logical_or(*own.sides(unknown))
         return mapped, mapped.summary(), own.undefined | inherited
 
@@ -69,25 +69,26 @@ def _place(names: TableNames, column: Any) -> int:
 def _baselines(names: TableNames, baseline: Any, place: int) -> tuple[IntArray, IntArray]:
     """Each group's baseline, or -1 if it has none or is one; and the groups that are not one."""
     assert names.groups is not None
-    groups = list(names.groups) if len(names.titles) > 1 else [(label,) for label in names.groups]
-    labels = list(dict.fromkeys(group[place] for group in groups))
-    found = [label for label in labels if _is(label, baseline)]
-    # A date, above all, is easiest to give as it is printed.
-    found = found or [label for label in labels if _is(spelled(label), baseline)]
+    is_single = len(names.titles) == 1
+    own = list(names.groups) if is_single else [group[place] for group in names.groups]
+    labels = list(dict.fromkeys(own))
+    is_label = isinstance(baseline, tuple) or not np.ndim(baseline)
+    is_tuple = isinstance(baseline, tuple)
+    found = [x for x in labels if is_label and isinstance(x, tuple) == is_tuple and x == baseline]
+    if not found and isinstance(baseline, str):
+        # A date, above all, is easiest to give as it is printed.
+        found = [label for label in labels if spelled(label) == baseline]
     if len(found) != 1 or len(labels) == 1:
         other = "has no other label to compare" if found else "is no label of that column of by"
         raise ValueError(
             f"baseline={show(baseline)} {other}. Its labels are {listing(labels, len(labels))}."
-            + " To choose another column, pass column=." * (len(names.titles) > 1)
+            + " To choose another column, pass column=." * (not is_single)
         )
-    rests = [group[:place] + group[place + 1 :] for group in groups]
-    is_base = np.array([group[place] == found[0] for group in groups])
-    partners = {rests[k]: k for k in np.flatnonzero(is_base).tolist()}
-    bases = np.array([partners.get(rest, -1) for rest in rests], np.intp)
+    if is_single:
+        bases = np.full(len(own), own.index(found[0]))
+    else:
+        rests = [group[:place] + group[place + 1 :] for group in names.groups]
+        partners = {rests[k]: k for k, label in enumerate(own) if label == found[0]}
+        bases = np.array([partners.get(rest, -1) for rest in rests], np.intp)
+    is_base = bases == np.arange(len(bases))
     return np.where(is_base, -1, bases), np.flatnonzero(~is_base)
-
-
-def _is(label: Any, baseline: Any) -> bool:
-    if np.ndim(baseline) and not (isinstance(baseline, tuple) and isinstance(label, tuple)):
-        return False
-    return bool(label == baseline)

@@ -7,9 +7,10 @@ are in dense.pyx.
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from jkfast._kernels.dense cimport dot, sherman_morrison, solve, woodbury
-from jkfast._kernels.panel cimport Panel, Workspace
-from jkfast._kernels.simd cimport JK_PANEL, JK_STRIDE, clear_padding, symmetrize
+from jkfast._kernels.dense cimport LIGHT, dot, sherman_morrison, solve, woodbury
+from jkfast._kernels.loss cimport SQUARED
+from jkfast._kernels.panel cimport NARROW_RUN, Panel, Workspace
+from jkfast._kernels.simd cimport JK_NARROW, JK_PANEL, JK_STRIDE, clear_padding, jk_narrow, symmetrize
 from jkfast._kernels.regression.sums cimport add_segment
 from jkfast._kernels.terms cimport Terms
 
@@ -43,6 +44,27 @@ cdef inline void add_copies(Terms terms, double *first, double *second, ptrdiff_
     terms.panel.gram(square, terms.z, second, terms.p, m)
 
 
+cdef ptrdiff_t add_narrow(Terms terms, double *total, double *square) noexcept nogil:
+    """The moments of as many rows as need no panel, and have no large leverage. Returns those."""
+    cdef jk_narrow rows
+    cdef ptrdiff_t j, k, m, first = 0, p = terms.p
+    cdef bint is_plain = terms.loss.kind == SQUARED and terms.whitened and not terms.stepped
+    cdef ptrdiff_t plain = terms.panel.as_narrow(&rows) if is_plain else 0
+    cdef double[(JK_NARROW + 1) * (JK_NARROW + 1)] sums
+    while first < plain:
+        m = min(<ptrdiff_t> NARROW_RUN, plain - first)
+        memset(sums, 0, sizeof(sums))
+        if terms.vector.narrow_steps(sums, &rows, first, m, terms.origin,
+                                     &terms.whitener[0, 0]) > LIGHT:
+            break
+        for j in range(p):
+            total[j] += sums[p * (p + 1) + j]
+            for k in range(j + 1):
+                square[j * p + k] += sums[j * (p + 1) + k]
+        first += m
+    return first
+
+
 def row_moments(Terms terms not None, bint downdate, double[::1] sizes=None):
     """Over the rows' deviations δ: their number, Σδ and Σδδᵀ; and the fragile rows, left out.
 
@@ -63,6 +85,9 @@ def row_moments(Terms terms not None, bint downdate, double[::1] sizes=None):
     fragile = []
     memset(marks, 0, JK_PANEL)
     with nogil:
+        if downdate and not sized:
+            first = add_narrow(terms, &total[0], &square[0, 0])
+            count = first
         while first < terms.size:
             m = terms.expand(first, panel.weight)
             marked = lengths(terms, downdate, m, length, factor, marks)

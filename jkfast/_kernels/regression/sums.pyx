@@ -3,8 +3,16 @@
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcmp, memcpy
 
-from jkfast._kernels.panel cimport Panel, Workspace
-from jkfast._kernels.simd cimport JK_GRAIN, JK_PANEL, JK_STRIDE, clear_padding, padded, symmetrize
+from jkfast._kernels.panel cimport NARROW_RUN, Panel, Workspace
+from jkfast._kernels.simd cimport (
+    JK_GRAIN,
+    JK_PANEL,
+    JK_STRIDE,
+    clear_padding,
+    jk_narrow,
+    padded,
+    symmetrize,
+)
 
 import numpy as np
 
@@ -16,7 +24,14 @@ def cross_products(Panel panel not None, Terms terms=None, bint with_y=True):
     result = np.zeros((q, q))
     cdef double[:, ::1] out = result
     cdef bint placed = terms is not None
+    cdef jk_narrow rows
+    cdef ptrdiff_t plain = panel.as_narrow(&rows) if with_y and not placed else 0
     with nogil:
+        while first < plain:
+            m = min(<ptrdiff_t> NARROW_RUN, plain - first)
+            panel.vector.narrow_gram(&out[0, 0], &rows, first, m)
+            first += m
+        count = weight = first
         while first < panel.size:
             if placed:
                 m = terms.place(first)

@@ -6,9 +6,11 @@ There may be millions of columns, so rows are read as they lie, and not through 
 """
 
 cimport cython
+from libc.math cimport fabs
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
+from jkfast._kernels.dense cimport FRAGILE
 from jkfast._kernels.panel cimport describe
 from jkfast._kernels.simd cimport prefetch
 
@@ -211,17 +213,20 @@ cdef class Cells:
 
     def totals(self):
         """Each group's sums, to the last digit."""
-        cdef ptrdiff_t i, k, width, used, first = 0, room = min(self.length, 2 + 2 * BLOCK)
+        cdef ptrdiff_t i, j, k, width, used, first = 0, room = min(self.length, 2 + 2 * BLOCK)
         result = np.zeros((self.groups, self.length))
-        cdef double[:, ::1] out = result, work = np.empty((self.groups, 2 * room))
+        # With few groups, rows take turns among four sets of sums, so that none waits for the last.
+        cdef ptrdiff_t turns = 3 if self.groups <= 4 and self.q <= 4 else 0
+        cdef double[:, ::1] out = result, work = np.empty((self.groups * (turns + 1), 2 * room))
         cdef Term term = [0, 0, 0, 0]
         with nogil:
             while first < self.q:
                 width = min(<ptrdiff_t> BLOCK, self.q - first)
                 used = 2 + width * (1 + (self.kind == RATIO))
-                memset(&work[0, 0], 0, self.groups * 2 * room * sizeof(double))
+                memset(&work[0, 0], 0, work.shape[0] * 2 * room * sizeof(double))
                 for i in range(self.size):
                     k = load_either(self, i, &term, first, width)
+                    k += (k >= 0) * (i & turns) * self.groups
                     if k >= 0 and self.single:
                         work[k, 0] += term.count
                         add_exactly(&work[k, 1], &work[k, room + 1], &term.weight, 1)
@@ -229,10 +234,65 @@ cdef class Cells:
                         add_exactly(&work[k, 3], &work[k, room + 3], &term.x, self.kind == RATIO)
                     elif k >= 0:
                         add_exactly(&work[k, 0], &work[k, room], self.terms, used)
+                for i in range(self.groups, work.shape[0]):
+                    k = i % self.groups
+                    for j in range(used):
+                        work[k, room + j] += work[i, room + j]
+                    add_exactly(&work[k, 0], &work[k, room], &work[i, 0], used)
                 for k in range(self.groups):
                     add_terms(self, &out[k, 0], &work[k, 0], first, width)
                 first += width
         return result
+
+    def row_moments(self, const double[:, ::1] totals not None, double boost,
+                    const double[::1] copies, double units):
+        """For rows as units, without strata: the deviations' means, and their squares about those.
+
+        It is None if some row is fragile, or the columns are too many. Only totals are boosted.
+        """
+        cdef ptrdiff_t i, j, k, q = self.q
+        cdef Term term = [0, 0, 0, 0]
+        cdef double left, gap, each = 1
+        cdef bint counted = copies is not None, sound = True
+        cdef const double *y = &term.y if self.single else self.terms + 2
+        cdef const double *whole
+        cdef double *own
+        if np.shape(totals) != (self.groups, self.length) or (counted and len(copies) != self.size):
+            raise ValueError("the totals or copies do not match the rows")
+        if q > BLOCK:
+            return None
+        # For each group its rows; and of what they add to a deviation, the first and moments.
+        result = np.zeros((self.groups, 1 + 3 * q))
+        cdef double[:, ::1] out = result
+        with nogil:
+            for i in range(self.size):
+                k = load_either(self, i, &term, 0, q)
+                if k < 0:
+                    continue
+                each = copies[i] if counted else 1
+                own, whole, left = &out[k, 0], &totals[k, 0], -boost
+                if self.kind != TOTAL:
+                    left = whole[1] - (term.weight if self.single else self.terms[1])
+                    sound &= left > FRAGILE * whole[1]
+                    left = -1 / left
+                for j in range(q):
+                    if self.kind == RATIO:
+                        left = whole[2 + q + j] - y[q + j]
+                        sound &= fabs(left) > FRAGILE * fabs(whole[2 + q + j])
+                        left = -1 / left
+                    if own[0] == 0:
+                        own[1 + j] = y[j] * left
+                    gap = y[j] * left - own[1 + j]
+                    own[1 + q + j] += each * gap
+                    own[1 + 2 * q + j] += each * gap * gap
+                own[0] += each
+        count, (start, first, second) = result[:, :1], np.split(result[:, 1:], 3, axis=1)
+        if not (sound and units and np.isfinite(second).all()):
+            return None
+        mean = first / np.maximum(count, 1)
+        squares = second - mean * first + count * (1 - count / units) * (start + mean) ** 2
+        still = (boost - 1) * np.asarray(totals)[:, 2 : 2 + q]
+        return still + (start + mean) * count / units, np.maximum(squares, 0)
 
     def add_to(self, double[:, :, ::1] out not None, const int[::1] owner not None):
         """Add each row's terms to out[owner, group]. A row whose owner is -1 must be absent."""

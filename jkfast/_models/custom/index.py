@@ -15,7 +15,7 @@ from jkfast._models.equations import point
 from jkfast._models.regression.design import Design, column_names
 from jkfast._models.regression.solving.least_squares import fit_least_squares
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.columns import Column, data_columns
+from jkfast._rows.columns import MOST_COLUMNS, Column, data_columns
 from jkfast._rows.rows import Reweighted
 from jkfast._rows.runner import Runner
 from jkfast._rows.sources.choice import rows_of
@@ -97,6 +97,11 @@ class IndexMLE(UserModel):
             else:
                 self._predictors.append(_Predictor(str(name), None, True, (str(name),)))
         self._names = tuple(name for predictor in self._predictors for name in predictor.names)
+        if (p := len(self._names)) > MOST_COLUMNS:
+            raise ValueError(
+                f"predictors have {p:,} columns in all, and the limit is {MOST_COLUMNS:,}: each of "
+                f"several p × p workspaces would take {8e-9 * p * p:.1f} GB. Use fewer columns."
+            )
         self._start = (
             np.zeros(len(self._names)) if start is None else point("start", start, self._names)
         )

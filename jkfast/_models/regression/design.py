@@ -20,6 +20,8 @@ from jkfast._types import EPSILON, BoolArray, FloatArray, IntArray
 
 T = TypeVar("T")
 
+SMALL = 2**13
+
 
 def column_names(rows: Rows, intercept: bool, field: str = "X") -> tuple[str, ...]:
     x = rows.fields[field]
@@ -92,6 +94,11 @@ class Design:
     @property
     def width(self) -> int:
         return self.p + 1
+
+    @property
+    def is_small(self) -> bool:
+        """Whether all the rows are at hand, and so few that they stay in cache."""
+        return self.rows.in_memory and self.p <= 16 and (self.rows.size or 0) * self.width <= SMALL
 
     def sweep(self, task: Callable[[Chunk], T], run: Runner, products: int) -> T:
         """Add up a task that only forms sums, with this many products of the columns."""

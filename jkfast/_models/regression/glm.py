@@ -181,7 +181,7 @@ class GLM(Regression):
     def _solve(
         self, solver: RegressionSolver, loss: Loss, start: FloatArray, summed: Sums | None = None
     ) -> RegressionFit:
-        point = minimize_from_pilots(solver, loss, start, summed)
+        point = solver.directly(loss, start) or minimize_from_pilots(solver, loss, start, summed)
         if solver.drawn and (point.flat is not None or not point.converged):
             # Whether a direction is flat can only be judged in coordinates that fit all the rows.
             solver, loss, start = self._begin(solver.design, solver.run, quick=False)

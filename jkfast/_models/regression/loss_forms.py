@@ -100,6 +100,11 @@ class Form:
     swing: float = math.inf  # how much ρ″ can change on a row that may cross a kink
 
     @property
+    def is_gentle(self) -> bool:
+        """Whether it is convex and smooth everywhere, so that plain Newton steps mostly do."""
+        return self.shape == "convex" and self.bending < math.inf
+
+    @property
     def has_unit_dispersion(self) -> bool:
         return self.family in ("binomial", "poisson")
 

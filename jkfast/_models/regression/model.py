@@ -184,7 +184,8 @@ class Regression(EquationModel):
     def _layout(self, request: Request) -> Effects:
         assert self._factors is not None
         layout = Effects(self._factors, all_rows(self._rows))
-        for units in request.units() if self._factors.minor > MOST_MINOR else ():
+        is_limited = self._factors.minor > MOST_MINOR and request.method != "linear"
+        for units in request.units() if is_limited else ():
             layout.check_size(units)
         return layout
 

@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.leave_out import LeaveOut
 from jkfast._deviations.moves import Steps
 from jkfast._deviations.sums import DeviationSums, Extent
-from jkfast._kernels.regression import by_row, sums, tilt
+from jkfast._kernels.regression import by_row, small, sums, tilt
 from jkfast._kernels.terms import Terms
 from jkfast._models.equations import EquationFit, Samples, SmoothFit
 from jkfast._models.held_scale import HeldScale, ScaleTerms
@@ -26,8 +27,9 @@ from jkfast._models.regression.losses import AT_A_CUSP
 from jkfast._models.regression.predictor import Predictor
 from jkfast._models.regression.solving.least_squares import Triangle, by_householder
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.rows import Reweighted
+from jkfast._rows.rows import Reweighted, cuts
 from jkfast._rows.runner import Runner
+from jkfast._rows.table import all_rows
 from jkfast._solvers import newton
 from jkfast._solvers.matrices import multiply
 from jkfast._solvers.outcome import Cause, Refit
@@ -184,6 +186,25 @@ class RegressionFit(SmoothFit):
             return super().tilted_sums(changes, gradients, batch, each, counted)
         spread = each if batch.bounds is None else np.repeat(each, np.diff(batch.bounds), axis=1)
         return tilt.tilted_sums(self.terms(batch.chunk), spread, gradients)
+
+    def refit(self, units: Units, starts: Deviations, run: Runner) -> Deviations:
+        """A small problem's samples are tried in one call of a kernel first."""
+        if not (self.design.is_small and self.loss.form.is_gentle) or units.reweighs:
+            return super().refit(units, starts, run)
+        table, unit = all_rows(self.rows), self.loss.scale * self.reach
+        terms, center = self.terms(table, False), 0 if self.advance is None else self.advance
+        moves, solved = np.empty(starts.values.shape), np.empty(len(starts), dtype=bool)
+        for own in (slice(*cut) for cut in cuts(len(starts), table.size)):
+            factors = units.factors(starts.numbers[own])(table)
+            points, steps, _, solved[own] = small.newton(
+                terms, starts.values[own] + center, factors, unit, 16 * EPSILON * unit, RELATIVE
+            )
+            moves[own] = points + steps - center
+        found = replace(starts, values=moves.dot(self.basis.T), lost=None, causes=frozenset())
+        if solved.all():
+            return found
+        rest = np.flatnonzero(~solved)
+        return found.patched(rest, super().refit(units, starts.select(rest), run))
 
     def solve(self, samples: Samples, starts: FloatArray, run: Runner) -> list[Refit]:
         problems = self._problems(self.design, self.whitener, self.reach, samples, run)

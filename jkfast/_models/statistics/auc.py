@@ -14,6 +14,7 @@ from jkfast._deviations.deviations import Deviations
 from jkfast._kernels.dense import THRESHOLD
 from jkfast._kernels.statistics.wins import credits
 from jkfast._models.protocol import Model, Request
+from jkfast._models.regression.solving.least_squares import check_magnitudes
 from jkfast._models.statistics.groupwise import GroupwiseFit, RunDeviations
 from jkfast._models.statistics.sample_fit import count_at_least
 from jkfast._rows.chunk import Chunk
@@ -25,6 +26,17 @@ from jkfast._types import AnyArray, Data, FloatArray, IntArray, NanPolicy
 from jkfast._units.units import Units
 
 HOW = "Compare it with its positive value, as in outcome == 'poor'"
+
+
+def _kept_apart(scores: AnyArray) -> AnyArray:
+    """Whole numbers that float64 would round together, as their ranks."""
+    if (
+        scores.dtype.kind == "f"
+        or not scores.size
+        or -(2**53) < scores.min() <= scores.max() < 2**53
+    ):
+        return scores
+    return np.unique(scores, return_inverse=True)[1].reshape(scores.shape)
 
 
 def _classes(chunk: Chunk) -> AnyArray:
@@ -139,6 +151,7 @@ class AUC(Model):
         scores = matrix_field("score", score)
         if not scores.width:
             raise ValueError("score has no columns. Pass at least one.")
+        scores = replace(scores, arrays=tuple(map(_kept_apart, scores.arrays)))
         rule = Bounds(0, 1, f"it must be boolean, or 0 and 1. {HOW}", whole=True)
         try:
             classes = vector_field("positive", positive, rule)
@@ -159,6 +172,7 @@ class AUC(Model):
                 f"positive is {bool(classes[1, 0])} in every row that has weight, and the AUC "
                 f"needs both classes. {HOW}."
             )
+        check_magnitudes(["weights"], np.array([classes.max()]))
         several = scores.names or tuple(f"score{j}" for j in range(scores.width))
         return _AUCFit(
             rows=self._rows,

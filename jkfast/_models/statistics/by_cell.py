@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from jkfast._deviations.deviations import Deviations
-from jkfast._deviations.leave_out import FirstPass, Pending
+from jkfast._deviations.leave_out import FirstPass, LeaveOut, Pending
 from jkfast._deviations.sums import Closed, DeviationSums, Failures, Means
-from jkfast._deviations.transformation import Contrast, Transformation
+from jkfast._deviations.transformation import Contrast, Pick, Transformation
 from jkfast._kernels.statistics.cell_moments import Design, Mark, Moments, Pairing, moments
 from jkfast._kernels.statistics.cells import Entry
+from jkfast._models.statistics.few_cells import SomeGroups, sparse_sums
+from jkfast._models.statistics.grouping import COLUMNS
 from jkfast._models.statistics.sums_fit import FromSums
 from jkfast._rows import rows as chunking
 from jkfast._rows.runner import add
-from jkfast._solvers.matrices import sum_runs
+from jkfast._solvers.matrices import scatter, sum_runs
 from jkfast._solvers.outcome import Cause
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
@@ -54,11 +56,18 @@ class ByCell(FromSums):
             return super().first_pass()
         return self.units.reduce(self._by_cell, self.run, self._lean)
 
-    def sums_of(self, transformation: Transformation, kept: IntArray) -> DeviationSums | None:
-        if not (isinstance(transformation, Contrast) and self._is_sparse) or self.weighing.drop:
+    def narrowed(self, step: Transformation) -> LeaveOut | None:
+        return SomeGroups(self, step.places) if isinstance(step, Pick) else None
+
+    def sums_of(self, step: Transformation | None, kept: IntArray) -> DeviationSums | None:
+        if not self._is_sparse or self.weighing.drop:
+            return None
+        if step is None:
+            return sparse_sums(self, kept)
+        if not isinstance(step, Contrast):
             return None
         self.weighing = replace(self.weighing, most=0)
-        task = partial(self._contrasts, transformation, _pairing(transformation), kept)
+        task = partial(self._contrasts, step, _pairing(step), kept)
         return self.units.reduce(task, self.run, self._lean)
 
     @property
@@ -76,25 +85,33 @@ class ByCell(FromSums):
         fit = self.fit
         return Footprint(fit.width, 1 + (fit.width > 8), 0 if self._closes else 3 * fit.length)
 
+    def boosted(
+        self, batch: Batch
+    ) -> tuple[IntArray, IntArray, FloatArray, FloatArray, FloatArray]:
+        """The bounds of a batch's strata; and their numbers, boosts, factors and gains."""
+        totals, factors = self.fit.totals, self.weighing.factors
+        if batch.stratum is None or factors is None:
+            boosts = self._scaling_up(batch.part(0, 1))
+            gains = (boosts - 1) * totals if boosts > 1 else np.zeros_like(totals)
+            return np.array([0, batch.size]), np.zeros(1, np.intp), boosts, np.ones(1), gains[None]
+        firsts, boosts, gains = self.changes.gains(batch)
+        strata = batch.stratum[firsts[:-1]]
+        return firsts, strata, boosts, factors[strata], gains.reshape(-1, *totals.shape)
+
     def _design(self, batch: Batch, skipped: BoolArray | None = None) -> tuple[Design, IntArray]:
         """What the kernel needs of a batch, and its strata. `skipped` units do not count here."""
         fit, counts, factors = self.fit, batch.counts(), self.weighing.factors
         counts = np.ones(batch.size) if counts is None else counts
         counts = counts if skipped is None else np.where(skipped, 0, counts)
-        if batch.stratum is None or factors is None or self.units.strata is None:
-            boosts, only = self._scaling_up(batch.part(0, 1)), np.zeros(1, np.intp)
-            gains = (boosts - 1) * fit.totals if boosts > 1 else np.zeros_like(fit.totals)
-            firsts = np.array([0, batch.size])
-            return Design(batch.runs(), counts, firsts, boosts, np.ones(1), only, gains[None]), only
+        if not self._closes or batch.stratum is None or factors is None or not self.units.strata:
+            firsts, strata, boosts, factors, gains = self.boosted(batch)
+            every = np.arange(len(strata))
+            return Design(batch.runs(), counts, firsts, boosts, factors, every, gains), strata
         firsts = batch.strata_bounds()
         strata = batch.stratum[firsts[:-1]]
-        is_open = np.ones(len(strata), dtype=bool)
-        if self._closes:
-            is_open = sum_runs(counts, firsts) != self.units.strata.counts[strata]
-            parts = (batch.part(*firsts[k : k + 2]) for k in np.flatnonzero(is_open))
-            gains = np.array([self.changes.gains(part)[2] for part in parts])
-        else:
-            gains = self.changes.gains(batch)[2]
+        is_open = sum_runs(counts, firsts) != self.units.strata.counts[strata]
+        parts = (batch.part(*firsts[k : k + 2]) for k in np.flatnonzero(is_open))
+        gains = np.array([self.changes.gains(part)[2] for part in parts])
         places = np.where(is_open, np.cumsum(is_open) - 1, -1)
         boosts, gains = self.units.strata.boosts(strata), gains.reshape(-1, *fit.totals.shape)
         return Design(batch.runs(), counts, firsts, boosts, factors[strata], places, gains), strata
@@ -122,9 +139,25 @@ class ByCell(FromSums):
         spares = self.fit.grouping.groups > 1
         return [Failures(batch.numbers()[empties], lost, _EMPTY, spares)] if empties.any() else []
 
+    def _by_row(self, batch: Batch) -> DeviationSums | None:
+        """For rows without strata. None if one of them is fragile, or empties its group."""
+        boost, totals = float(self._scaling_up(batch.part(0, 1))[0]), self.fit.totals
+        counts = batch.counts()
+        count = batch.size if counts is None else counts.sum()
+        if (terms := self.fit.grouping.plain_terms(batch.removed())) is not None and count:
+            _, mean, squares = scatter(terms, counts)
+            still = (boost - 1) * totals[0, COLUMNS:]
+            return DeviationSums.of_scatter(
+                count, still - boost * mean, boost**2 * squares.diagonal()
+            )
+        found = self.fit.grouping.cells(batch.removed()).row_moments(totals, boost, counts, count)
+        return found and DeviationSums.of_scatter(count, found[0].ravel(), found[1].ravel())
+
     def _by_cell(self, batch: Batch) -> FirstPass:
         if not self.changes.is_local(batch):
             return self._in_parts(batch, self.summed)
+        if batch.bounds is None and batch.stratum is None and (quick := self._by_row(batch)):
+            return FirstPass(quick, [])
         found, sums = self._moments(batch)
         fragile, empties = found.marks & Mark.FRAGILE_UNIT != 0, found.marks == Mark.EMPTIES_A_GROUP
         if (skipped := fragile | (empties & self.weighing.drop)).any():

@@ -9,6 +9,7 @@ from jkfast._rows import rows as chunking
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
+from jkfast._solvers.matrices import column_sums
 from jkfast._types import AnyArray, BoolArray, FloatArray, Source
 
 # Where a group's count and weight are among its sums. The rest are described in
@@ -57,6 +58,26 @@ class Grouping:
             below = np.ones((chunk.size, 1))
         return above, below, ~(np.isnan(above) | np.isnan(below))
 
+    def group_of(self, chunk: Chunk) -> AnyArray:
+        """Each row's group. A row without a label gets the first."""
+        if "by" not in chunk.table.fields:
+            return self.places[np.zeros(chunk.size, np.intp)]
+        return self.places[np.fmax(chunk.column("by", 0), 0).astype(np.intp)]
+
+    def plain_terms(self, chunk: Chunk) -> FloatArray | None:
+        """For a few totals without groups: each row's values times its weight, or a view."""
+        field = chunk.table.fields["X"]
+        is_plain = self.kind == Entry.TOTAL and "by" not in chunk.table.fields
+        if not is_plain or field.keeps_gaps or field.width > 32:
+            return None
+        values = chunk.column("X", 0)[:, None] if field.width == 1 else chunk.sources("X")[0][0]
+        if values.shape != (chunk.size, field.width) or not isinstance(chunk.rows, slice):
+            values = chunk.matrix("X")
+        if not chunk.table.weighted and chunk.copies is None:
+            return values
+        weights = chunk.totals()[:, None]
+        return np.multiply(values, weights, np.zeros(values.shape), where=weights != 0)
+
     def each_row(self, chunk: Chunk) -> tuple[FloatArray, AnyArray]:
         return self.cells(chunk).each_row()
 
@@ -71,7 +92,14 @@ class Grouping:
         plain = replace(self, theta=None)
 
         def task(chunk: Chunk) -> FloatArray:
-            sums = plain.cells(chunk).totals()
+            if (terms := plain.plain_terms(chunk)) is None:
+                sums = plain.cells(chunk).totals()
+            else:
+                is_plain = not chunk.table.weighted and chunk.copies is None
+                sizes = (
+                    [chunk.size] * 2 if is_plain else [chunk.counts().sum(), chunk.totals().sum()]
+                )
+                sums = np.r_[sizes, column_sums(terms)][None]
             if check:
                 count = chunk.counts().sum() if chunk.table.weighted else chunk.size
                 # A row without a label is in no group's count.

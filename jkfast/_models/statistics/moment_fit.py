@@ -48,9 +48,10 @@ class MomentSums:
                 chunk.check(sum(gram.diagonal().tolist()))
             if "weights" not in design.rows.fields:
                 return gram, count, count
-            totals = chunk.totals()
-            weights = chunk.vector("weights")
-            weights[totals == 0] = 0
+            totals = weights = chunk.column("weights", 0)
+            if "freq_weights" in design.rows.fields or design.rows.omit or chunk.copies is not None:
+                totals = chunk.totals()
+                weights = np.where(totals == 0, 0, weights)
             return gram, count, float(np.einsum("i,i", totals, weights))
 
         for _ in range(4):

@@ -114,7 +114,11 @@ class _QuantileFit(TableFit):
         shares = self._by_code(shares.reshape(self.grouping.groups, len(self.distributions), -1))
         found = [own.quantiles(shares[:, j], run) for j, own in enumerate(self.distributions)]
         low, high, before, after = np.stack(found, axis=1)[self.has_rows].reshape(-1, 4).T
-        is_tied = (before == after) & (counts > 1) & ~lost
+        # Above a heap of ties F is far from q, and its slope may be that of a gap.
+        is_heaped = (F - q > around) & (
+            (high - low > 5 * (after - before)) | (F + reach >= 1 - 1e-12)
+        )
+        is_tied = ((before == after) | is_heaped) & (counts > 1) & ~lost
         is_outside = ((F - reach <= 0) | (F + reach >= 1 - 1e-12)) & ~is_tied & ~lost
         is_still &= ~(is_tied | is_outside | lost)
         for affected, cause, remedy in [
@@ -168,6 +172,8 @@ class Quantile(Model):
         nan_policy: NanPolicy = "raise",
     ) -> None:
         self._q = np.atleast_1d(finite_array("q", q))
+        if getattr(q, "dtype", None) == np.float32:
+            self._q = self._q.astype(np.float32).astype(str).astype(np.float64)  # 0.1 as written
         if self._q.ndim != 1 or not len(self._q) or not ((self._q > 0) & (self._q < 1)).all():
             raise ValueError(
                 f"q must be one or several numbers above 0 and below 1, not {q!r}. For the 95th "

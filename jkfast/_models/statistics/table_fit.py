@@ -159,7 +159,7 @@ class TableFit(SumsFit):
         def holdings(chunk: Chunk) -> Holdings:
             group, present, amounts = whole_domain(chunk)
             if "by" in fields:
-                group = grouping.places[np.nan_to_num(chunk.vector("by")).astype(np.intp)]
+                group = grouping.group_of(chunk)
             if is_ratio or each > 1:
                 _, below, known = grouping.entries(chunk)
                 present, amounts = present & known, amounts * np.where(present & known, below, 0)

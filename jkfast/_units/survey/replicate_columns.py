@@ -80,13 +80,15 @@ class Columns:
 
     def panel(self, chunk: Chunk) -> Panel:
         """Its first column is the model's weight, and the others are each replicate's less that."""
-        counts = chunk.counts()
+        table = chunk.table
+        is_plain = not (table.omit or "freq_weights" in table.fields or chunk.copies is not None)
+        counts = None if is_plain and chunk.column("weights", 0).all() else chunk.counts()
         shift = np.zeros(self.field.width + 2)
         shift[1:-1] = 1
         return Panel(
             chunk.size,
             [*chunk.sources(self.replaced), *self._rows(chunk).sources(ARGUMENT)],
-            copies=None if counts.all() else (counts[:, None], None),
+            copies=None if counts is None or counts.all() else (counts[:, None], None),
             anchor=0,
             shift=shift,
         )

@@ -86,3 +86,8 @@ def test_a_sample_with_one_class_left():
     assert jk.jackknife(model, clusters=g, on_failure="drop").n_units == 9
     with pytest.raises(ValueError, match="without cluster 0"):
         jk.jackknife(model, clusters=g, on_failure="raise")
+
+
+def test_whole_scores_beyond_the_digits_of_a_float(rng):
+    ranks, positive = rng.permutation(400), rng.random(400) < 0.3
+    oracle.assert_same(*(jk.jackknife(jk.AUC(ranks + k, positive)) for k in (2**60, 0)))

@@ -155,6 +155,8 @@ def test_beside_another_model(rng):
         (np.arange(40), 0.99, "Too few rows lie beyond"),
         (np.arange(40), 0.96, "Too few rows lie beyond"),
         (np.arange(40), 0.01, "Too few rows lie beyond"),
+        (np.r_[np.linspace(0, 0.99, 495), np.ones(405), np.linspace(100, 200, 100)], 0.5, "Ties"),
+        (np.minimum(np.arange(1000), 495), 0.5, "Ties leave no slope"),
         (np.ones(40), 0.5, "Ties leave no slope"),
         (np.arange(900) % 3, 0.5, "Ties leave no slope"),
         (np.arange(900) % 3, 0.9, "Ties leave no slope"),
@@ -204,3 +206,15 @@ def test_a_function_like_a_quantile_under_paired_weights(rng, fn):
     assert (
         run(lambda x, weights: np.cov(x, aweights=weights) ** 2, paired, "jk2").standard_error > 0
     )
+
+
+def test_functions_under_the_bootstrap_are_of_the_first_order(rng):
+    """Its replicates lie a standard error away, where a straight line may have crossed zero."""
+    x, given = rng.lognormal(0, 2, 300), jk.ReplicateWeights(rng.poisson(1, (300, 200)), 1 / 200)
+    model = jk.Quantile(x, 0.9, by=np.arange(300) % 2, weights=np.ones(300))
+    r = jk.jackknife(model, replicate_weights=given)
+    assert r.replicates().min() < 0
+    assert_allclose(r.transform(np.log).standard_error, r.standard_error / r.estimate, 1e-4)
+    gradient = np.array([-r.estimate[1] / r.estimate[0], 1]) / r.estimate[0]
+    lift = r.contrast(0, relative=True)
+    assert_allclose(lift.standard_error**2, gradient @ r.covariance @ gradient, 1e-4)

@@ -61,6 +61,7 @@ class Effects:
             raise ValueError(
                 f"absorb: {' and '.join(names[k] for k in rest)} would add {count:,} levels, and "
                 f"the limit is {MOST_MINOR:,} beside the largest factor and those nested in the "
-                "clusters. Pass clusters that hold each of their levels whole, merge levels, or "
-                "drop a factor."
+                "clusters. Pass method='linear', which takes any number. Or pass clusters that "
+                "hold each of their levels whole, at a refit for each; merge levels; or drop a "
+                "factor."
             )

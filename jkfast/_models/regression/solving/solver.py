@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jkfast._errors import ConvergenceError, named
-from jkfast._kernels.regression import by_row, sums
+from jkfast._kernels.regression import by_row, small, sums
 from jkfast._kernels.terms import Terms
 from jkfast._models.regression.design import Design, denoised
 from jkfast._models.regression.loss_forms import Loss
@@ -22,7 +22,7 @@ from jkfast._models.regression.solving.least_squares import (
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import CHUNK_NUMBERS, Selection
 from jkfast._rows.runner import Runner
-from jkfast._rows.table import copied
+from jkfast._rows.table import all_rows, copied
 from jkfast._solvers import newton
 from jkfast._solvers.matrices import congruent, inverse_cholesky, product
 from jkfast._types import EPSILON, FloatArray, IntArray
@@ -221,6 +221,20 @@ class RegressionSolver:
         return Point(
             coefficients, found.hessians[0], found.steps[0], found.converged[0], found.flat.get(0)
         )
+
+    def directly(self, loss: Loss, start: FloatArray) -> Point | None:
+        """A small problem's minimum from one call of a kernel, if plain Newton steps reach it."""
+        design = self.design
+        if not (design.is_small and loss.form.is_gentle and self.checked):
+            return None
+        whitener = np.ascontiguousarray(self.whitener)
+        terms = Terms(design.panel(all_rows(design.rows)), loss, start, whitener)
+        root = math.sqrt(self.weight)
+        absolute = (TOLERANCE * math.sqrt(design.p) * loss.scale + 4 * self.rounding(start)) * root
+        (point,), (step,), (hessian,), (solved,) = small.newton(
+            terms, np.zeros((1, design.p)), None, 10 * loss.scale * root, absolute, 0
+        )
+        return Point(start + point.dot(whitener), hessian, step) if solved else None
 
     def stepped(self, point: Point) -> FloatArray:
         return point.coefficients + point.step @ self.whitener
