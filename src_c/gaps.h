@@ -25,49 +25,60 @@ INLINE void gaps_down(double *out, ptrdiff_t step, const char *column, const dou
     }
 }
 
-/* Up to four rows whose elements are adjacent. */
-INLINE void gaps_across(double *out, ptrdiff_t step, const jk_block *block, ptrdiff_t first,
-                        const double *weight, const double *terms, ptrdiff_t stride, int rows,
-                        int is_float32)
+enum { GAP_ROWS = 16, GAP_TILE = 3 };
+
+/* `count` vectors of columns, in m rows whose elements are adjacent. The sums stay in registers. */
+INLINE void gaps_tile(double *out, ptrdiff_t step, const jk_block *block, ptrdiff_t first,
+                      ptrdiff_t m, ptrdiff_t j, const double *weight, const double *terms,
+                      ptrdiff_t stride, int count, int is_float32)
 {
-    const ptrdiff_t size = is_float32 ? 4 : 8, p = block->columns, lead = 8 * block->row_stride;
-    const char *row[4];
-    ptrdiff_t j = 0;
-    UNROLL for (int r = 0; r < rows; r++) row[r] = row_at(block, first + r);
-    for (; j + JK_LANES <= p; j += JK_LANES) {
-        vec gap[4];
-        UNROLL for (int r = 0; r < rows; r++) {
-            if (j % 8 == 0) fetch((size_t)row[r] + (size_t)(j * size + lead));
-            gap[r] = consecutive(row[r] + j * size, is_float32) - weight[r];
-        }
-        UNROLL for (int l = 0; l < JK_GAP_TERMS; l++) {
-            vec sum = load(out + l * step + j);
-            UNROLL for (int r = 0; r < rows; r++) sum += gap[r] * terms[l * stride + r];
-            store(out + l * step + j, sum);
+    const ptrdiff_t size = is_float32 ? 4 : 8, lead = 2 * GAP_ROWS * block->row_stride;
+    vec sum[JK_GAP_TERMS][GAP_TILE] = {{{0}}};
+    for (ptrdiff_t i = 0; i < m; i++) {
+        const char *at = row_at(block, first + i) + j * size;
+        UNROLL for (int c = 0; c < count; c++) {
+            const vec gap = consecutive(at + c * JK_LANES * size, is_float32) - weight[i];
+            if (c * JK_LANES % 8 == 0) fetch((size_t)at + (size_t)(c * JK_LANES * size + lead));
+            UNROLL for (int l = 0; l < JK_GAP_TERMS; l++) sum[l][c] += gap * terms[l * stride + i];
         }
     }
+    UNROLL for (int l = 0; l < JK_GAP_TERMS; l++)
+        UNROLL for (int c = 0; c < count; c++) {
+            double *to = out + l * step + j + c * JK_LANES;
+            store(to, load(to) + sum[l][c]);
+        }
+}
+
+INLINE void gaps_across(double *out, ptrdiff_t step, const jk_block *block, ptrdiff_t first,
+                        ptrdiff_t m, const double *weight, const double *terms, ptrdiff_t stride,
+                        int is_float32)
+{
+    const ptrdiff_t size = is_float32 ? 4 : 8, p = block->columns;
+    ptrdiff_t j = 0;
+    for (; j + GAP_TILE * JK_LANES <= p; j += GAP_TILE * JK_LANES)
+        gaps_tile(out, step, block, first, m, j, weight, terms, stride, GAP_TILE, is_float32);
+    for (; j + JK_LANES <= p; j += JK_LANES)
+        gaps_tile(out, step, block, first, m, j, weight, terms, stride, 1, is_float32);
     for (; j < p; j++)
-        for (int r = 0; r < rows; r++)
-            for (int l = 0; l < JK_GAP_TERMS; l++)
-                out[l * step + j] +=
-                    (element(row[r] + j * size, is_float32) - weight[r]) * terms[l * stride + r];
+        for (ptrdiff_t i = 0; i < m; i++) {
+            const double gap = element(row_at(block, first + i) + j * size, is_float32) - weight[i];
+            for (int l = 0; l < JK_GAP_TERMS; l++) out[l * step + j] += gap * terms[l * stride + i];
+        }
 }
 
 INLINE void gaps_as(double *out, ptrdiff_t step, const jk_block *block, ptrdiff_t first,
                     ptrdiff_t m, const double *weight, const double *terms, ptrdiff_t stride,
                     int is_float32)
 {
-    ptrdiff_t i = 0;
     if (!block->index && block->row_stride == (is_float32 ? 4 : 8)) {
         for (ptrdiff_t j = 0; j < block->columns; j++)
             gaps_down(out + j, step, row_at(block, first) + j * block->column_stride, weight, terms,
                       stride, m, is_float32);
         return;
     }
-    for (; i + 4 <= m; i += 4)
-        gaps_across(out, step, block, first + i, weight + i, terms + i, stride, 4, is_float32);
-    for (; i < m; i++)
-        gaps_across(out, step, block, first + i, weight + i, terms + i, stride, 1, is_float32);
+    for (ptrdiff_t i = 0; i < m; i += GAP_ROWS)
+        gaps_across(out, step, block, first + i, least(m - i, GAP_ROWS), weight + i, terms + i,
+                    stride, is_float32);
 }
 
 static void gaps(double *out, ptrdiff_t step, const jk_block *source, ptrdiff_t first, ptrdiff_t m,

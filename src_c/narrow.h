@@ -58,22 +58,31 @@ INLINE void narrow_gram_as(vec *out, const jk_narrow *rows, ptrdiff_t first, ptr
 INLINE vec narrow_steps_as(vec *out, const jk_narrow *rows, ptrdiff_t first, ptrdiff_t m,
                            const double *coefficient, const double *lower, int p, int contiguous)
 {
-    vec x[JK_NARROW + 1], sum[PAIRS] = {{0}}, most = {0};
-    for (ptrdiff_t i = first; i < first + m; i += JK_LANES) {
-        narrow_rows(x, rows, i, p, contiguous);
-        vec residual = -x[p], norm = {0};
-        UNROLL for (int j = 0; j < p; j++) residual += coefficient[j] * x[j];
-        UNROLL for (int j = p - 1; j >= 0; j--) {
-            vec z = lower[j * p] * x[0];
-            UNROLL for (int k = 1; k <= j; k++) z += lower[j * p + k] * x[k];
-            x[j] = z;
-            norm += z * z;
+    /* A row's step is one long chain. A few vectors' chains overlap if their sums come later. */
+    enum { CHAINS = JK_GRAIN / JK_LANES };
+    vec x[JK_NARROW + 1], sum[PAIRS] = {{0}}, most = {0}, z[CHAINS][JK_NARROW], length[CHAINS];
+    for (ptrdiff_t i = first; i < first + m; i += JK_GRAIN) {
+        JK_UNROLL(1) for (int c = 0; c < CHAINS; c++) {
+            narrow_rows(x, rows, i + c * JK_LANES, p, contiguous);
+            vec residual = -x[p], norm = {0};
+            UNROLL for (int j = 0; j < p; j++) {
+                vec own = lower[j * p] * x[0];
+                UNROLL for (int k = 1; k <= j; k++) own += lower[j * p + k] * x[k];
+                residual += coefficient[j] * x[j];
+                norm += own * own;
+                z[c][j] = own;
+            }
+            most = choose((bits)(norm > most), norm, most);
+            length[c] = residual / (1 - norm);
         }
-        most = choose((bits)(norm > most), norm, most);
-        residual /= 1 - norm;
-        UNROLL for (int j = 0; j < p; j++) x[j] *= residual;
-        add_pairs(sum, x, p);
-        UNROLL for (int j = 0; j < p; j++) sum[p * (p + 1) / 2 + j] += x[j];
+        UNROLL for (int j = 0; j < p; j++) {
+            UNROLL for (int c = 0; c < CHAINS; c++) {
+                z[c][j] *= length[c];
+                sum[p * (p + 1) / 2 + j] += z[c][j];
+            }
+            UNROLL for (int k = 0; k <= j; k++)
+                UNROLL for (int c = 0; c < CHAINS; c++) sum[j * (j + 1) / 2 + k] += z[c][j] * z[c][k];
+        }
     }
     UNROLL for (int j = 0; j <= p; j++)
         UNROLL for (int k = 0; k <= j; k++) out[j * (j + 1) / 2 + k] = sum[j * (j + 1) / 2 + k];

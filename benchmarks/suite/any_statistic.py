@@ -51,3 +51,27 @@ class Tables:
             ),
             "wide": errors(jk.Mean, x[:10]),
         }[case]
+
+
+@measured
+class Cliffs:
+    """Calls that must not cost units × groups, or Python's overhead for each step."""
+
+    params = (["strata", "one contrast", "covariance", "a small logit", "small least squares"],)
+    param_names = ("case",)
+
+    def setup(self, case):
+        require("JackknifeResult", "contrast")
+        rng, n = np.random.default_rng(0), 200_000
+        x, (by, strata) = rng.normal(size=(n, 3)), rng.integers(0, [4000, 3000], (n, 2)).T
+
+        def table(**options):
+            return jk.jackknife(jk.Mean(x[:, 0], by=by), **options)
+
+        self.call = {
+            "strata": lambda: table(strata=strata),
+            "one contrast": lambda: table().transform(lambda m: m[1] - m[0]),
+            "covariance": lambda: table().covariance,
+            "a small logit": errors(jk.GLM, x[:100], by[:100] % 2, "binomial"),
+            "small least squares": errors(jk.OLS, x[:100], by[:100]),
+        }[case]

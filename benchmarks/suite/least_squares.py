@@ -5,6 +5,7 @@ import numpy as np
 import jkfast as jk
 
 from .common import errors, measured, regression
+from .peak import peak
 
 
 @measured
@@ -27,16 +28,16 @@ def seconds(call):
 
 
 class Limit:
-    """The larger of two threaded reads of the data, and 3np² flops at the rate of `dgemm`."""
+    """The larger of two threaded reads of the data, and 3np² flops at the processor's peak."""
 
-    params = ([3, 10, 30, 100, 300], ["C", "F"])
+    params = ([3, 6, 10, 30, 100, 300], ["C", "F"])
     param_names = ("p", "order")
     unit = "times the limit"
 
     def track_ratio(self, p, order):
-        X, y, rng = regression(40_000_000 // p, p, order)
-        flat, square, ratios = X.ravel(order="K"), rng.random((2000, 2000)), []
-        flops = 3 * X.size * p / (2 * 2000**3) * seconds(lambda: square @ square)
+        X, y, _ = regression(40_000_000 // p, p, order)
+        flat, (spin, done), ratios = X.ravel(order="K"), peak(), []
+        flops = 3 * X.size * p / done * seconds(spin)
         for _ in range(3):
             read = seconds(lambda: (flat @ flat, y @ y))
             ratios.append(seconds(errors(jk.OLS, X, y)) / max(2 * read, flops))

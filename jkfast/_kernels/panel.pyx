@@ -152,8 +152,10 @@ cdef class Panel:
         """Describe a few plain columns, and return how many of the rows can do without a panel."""
         cdef ptrdiff_t b, k, j = self.intercept
         cdef const jk_block *block = &self.y_block
+        # Beyond this the sums outgrow the registers so far that a panel is quicker.
+        cdef ptrdiff_t widest = min(<int> JK_NARROW, self.vector.lanes + 3)
         if (
-            self.p > JK_NARROW or self.size < 2 * JK_PANEL or self.vector.narrow_gram == NULL
+            self.p > widest or self.size < 2 * JK_PANEL or self.vector.narrow_gram == NULL
             or self.weighted or self.absorbing or self.offset_block.columns
             or block.columns != 1 or block.row_stride != 8 or block.is_float32
             or block.index != NULL

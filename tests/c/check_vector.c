@@ -157,6 +157,47 @@ static void check_elementary(const jk_vector *v)
     }
 }
 
+static void check_narrow(const jk_vector *v, int p, int by_row, int constant)
+{
+    enum { M = 3 * JK_GRAIN, FIRST = 3, N = FIRST + M, Q = JK_NARROW + 1 };
+    double data[N * JK_NARROW], y[N], ones[JK_GRAIN], coefficient[Q], lower[Q * Q];
+    double gram[Q * Q] = {0}, steps[Q * Q] = {0}, want[2][Q * Q] = {{0}}, most = 0;
+    const ptrdiff_t stride = by_row ? 8 * p : 8;
+    jk_narrow rows = {{0}, {0}, p, constant ? 0 : stride, stride, !constant};
+    for (int k = 0; k < N * JK_NARROW; k++) data[k] = draw();
+    for (int k = 0; k < N; k++) y[k] = draw(), ones[k % JK_GRAIN] = 1;
+    for (int k = 0; k < Q * Q; k++) lower[k] = draw() / 40;
+    for (int j = 0; j <= p; j++) {
+        const double *column = j == p ? y : !j && constant ? ones : data + j * (by_row ? 1 : N);
+        rows.column[j] = (const char *)column;
+        rows.shift[j] = j ? draw() : 0, coefficient[j] = draw();
+    }
+    for (int i = FIRST; i < N; i++) {
+        double x[Q], z[Q] = {0}, residual = 0, norm = 0;
+        for (int j = 0; j <= p; j++) {
+            memcpy(x + j, rows.column[j] + i * (j == p ? 8 : j ? stride : rows.first_stride), 8);
+            x[j] -= rows.shift[j] * x[0];
+            residual += (j == p ? -1 : coefficient[j]) * x[j];
+            for (int k = 0; j < p && k <= j; k++) z[j] += lower[j * p + k] * x[k];
+            norm += z[j] * z[j];
+        }
+        most = fmax(most, norm);
+        for (int j = 0; j <= p; j++) {
+            z[j] = j == p ? 1 : z[j] * residual / (1 - norm);
+            for (int k = 0; k <= j; k++) {
+                want[0][j * (p + 1) + k] += x[j] * x[k];
+                want[1][j * (p + 1) + k] += k < p ? z[j] * z[k] : 0;
+            }
+        }
+    }
+    v->narrow_gram(gram, &rows, FIRST, M);
+    expect("leverage", v->narrow_steps(steps, &rows, FIRST, M, coefficient, lower), most, 1e-15);
+    for (int k = 0; k < Q * Q; k++) {
+        expect("narrow_gram", gram[k], want[0][k], 1e-12);
+        expect("narrow_steps", steps[k], want[1][k], 1e-13);
+    }
+}
+
 static void check_shape(const jk_vector *v, int p, int m)
 {
     check_products(v, p, m);
@@ -173,6 +214,8 @@ static void check(const jk_vector *v)
         for (int k = 0; k < 12; k++) check_shape(v, p, sizes[k]);
     for (size_t k = 0; k < sizeof wide / sizeof *wide; k++)
         check_shape(v, wide[k], k % 2 ? 35 : JK_PANEL);
+    for (int k = 0; v->narrow_gram && k < 4 * JK_NARROW; k++)
+        check_narrow(v, 1 + k / 4, k % 2, k / 2 % 2);
     check_elementary(v);
     printf("checked %s\n", v->name);
 }

@@ -17,7 +17,7 @@ import numpy as np
 # With more terms than this, a matrix product is faster than one projection for each.
 cdef enum:
     FEW_TERMS = 12
-    RUN = 2048  # rows of one column that are read in one go
+    RUN = 768  # rows of one column that are read in one go
     FOUR = 4  # the columns, and the terms, that `spread` takes at once
 
 

@@ -5,7 +5,6 @@ coordinates of the stratum's own, what is left is the plain step for a row.
 """
 
 import math
-from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,12 +17,10 @@ from jkfast._kernels import dense
 from jkfast._kernels.regression import downdate
 from jkfast._kernels.terms import Terms
 from jkfast._models.equations import EquationSums
-from jkfast._models.regression.design import Design
 from jkfast._models.regression.leave_out.downdates import GroupSteps, RowSteps
 from jkfast._rows.runner import Runner
-from jkfast._rows.table import copied
 from jkfast._solvers.matrices import congruent, inverse_cholesky, product, sum_runs
-from jkfast._types import FloatArray, IntArray
+from jkfast._types import FloatArray
 from jkfast._units.batch import Batch
 from jkfast._units.units import Units
 
@@ -42,29 +39,12 @@ class _Raised(NamedTuple):
 
 
 class StratifiedRowSteps(GroupSteps):
-    def _gains(self, batch: Batch) -> tuple[tuple[IntArray, FloatArray, FloatArray], Batch]:
-        """As `Changes.gains`. Whole strata are gathered once, for their sums and their steps."""
-        strata, firsts = self.units.strata, batch.strata_bounds()
-        assert strata is not None
-        assert batch.stratum is not None
-        present = batch.stratum[firsts[:-1]]
-        counts = strata.counts[present]
-        is_whole = (
-            np.array_equal(np.diff(firsts), counts) and "freq_weights" not in self.fit.rows.fields
-        )
-        if not (is_whole and strata.alone is None and type(self.fit.design) is Design):
-            return self.changes.gains(batch), batch
-        if not isinstance(batch.chunk.rows, slice):
-            batch = replace(batch, chunk=copied(batch.chunk))
-        gains = self.fit.sums(batch.chunk, firsts, True) / (counts - 1)[:, None]
-        return (firsts, strata.boosts(present), gains), batch
-
     def _raised(self, batch: Batch) -> list[_Raised] | None:
         """For each of the batch's strata; None if the general way must serve."""
         if batch.size < LEAST_ROWS * (len(batch.strata_bounds()) - 2) or batch.void is not None:
             return None
+        (firsts, boosts, gains) = self.changes.gains(batch)
         fit = self.fit
-        (firsts, boosts, gains), batch = self._gains(batch)
         found = []
         parts = zip(pairwise(firsts.tolist()), boosts, *EquationSums.of(gains, self.p), strict=True)
         for cut, boost, score, hessian in parts:

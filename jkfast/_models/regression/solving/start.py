@@ -23,7 +23,8 @@ def plain_start(loss: Loss, solver: RegressionSolver) -> tuple[Loss, FloatArray]
     form = loss.form
     for count in (256 + 4 * design.p, 2**20 // design.p):
         chunk = design.rows.sample(count)
-        chunk.check()
+        if not solver.checked:
+            chunk.check()
         x, y, offset, weight = by_row.unpack(design.panel(chunk))
         if np.count_nonzero(weight * y) > 8:
             break
