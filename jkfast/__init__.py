@@ -36,8 +36,8 @@ from jkfast._models.statistics.auc import AUC
 from jkfast._models.statistics.fit_quality import ResidualVariance, RSquared
 from jkfast._models.statistics.function import Statistic
 from jkfast._models.statistics.moments import Correlation, Variance
-from jkfast._models.statistics.quantile import Quantile
-from jkfast._models.statistics.tables import Mean, Ratio, Total
+from jkfast._models.statistics.tables.means import Mean, Ratio, Total
+from jkfast._models.statistics.tables.quantile import Quantile
 from jkfast._models.statistics.trimmed import TrimmedMean
 from jkfast._models.statistics.u_statistic import UStatistic
 from jkfast._public import publish as _publish

@@ -134,7 +134,7 @@ def test_too_many_absorbed_levels(monkeypatch, remedy):
     for module in (effects, information, projection, steps, model):
         monkeypatch.setattr(module, "MOST_MINOR", 3)
     monkeypatch.setattr(projection, "DIRECT", 0)
-    both, pattern = OLS(x, y, absorb=[g, t]), "Pass clusters that hold .* merge levels, or drop a"
+    both, pattern = OLS(x, y, absorb=[g, t]), "pass clusters that hold .* merge levels; or drop a"
     advice = [
         (pattern, lambda: both, lambda: jackknife(both, clusters=t)),
         (pattern, lambda: both, lambda: OLS(x, y, absorb=[g, t // 2])),

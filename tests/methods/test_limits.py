@@ -71,7 +71,7 @@ def test_workers_and_firms(impatient):
 
 def test_a_slow_function(impatient):
     model = jk.Statistic(np.std, y)
-    with pytest.raises(ValueError, match="120 rows will take about.*as clusters or blocks"):
+    with pytest.raises(ValueError, match=r"120 rows will take about.*as clusters or blocks"):
         jk.jackknife(model)
     assert jk.jackknife(model, blocks=6).standard_error > 0
 

@@ -10,7 +10,14 @@ from libc.string cimport memcpy, memset
 from jkfast._kernels.dense cimport LIGHT, dot, sherman_morrison, solve, woodbury
 from jkfast._kernels.loss cimport SQUARED
 from jkfast._kernels.panel cimport NARROW_RUN, Panel, Workspace
-from jkfast._kernels.simd cimport JK_NARROW, JK_PANEL, JK_STRIDE, clear_padding, jk_narrow, symmetrize
+from jkfast._kernels.simd cimport (
+    JK_NARROW,
+    JK_PANEL,
+    JK_STRIDE,
+    clear_padding,
+    jk_narrow,
+    symmetrize,
+)
 from jkfast._kernels.regression.sums cimport add_segment
 from jkfast._kernels.terms cimport Terms
 

@@ -303,7 +303,7 @@ def test_beyond_the_limit_only_nested_factors_may_be_large(monkeypatch, rng):
     )
     result = jk.jackknife(model, clusters=firm // 5)
     oracle.assert_matches(result, fit(None), oracle.leave_out(fit, firm // 5), 1e-8)
-    with pytest.raises(ValueError, match=r"'firm' would add 41 levels.*Pass clusters"):
+    with pytest.raises(ValueError, match=r"'firm' would add 41 levels.*pass clusters"):
         jk.jackknife(model, clusters=worker)
     monkeypatch.setattr(projection, "MOST_TURNS", 5)
     with pytest.raises(jk.ConvergenceError, match="few rows link their levels"):

@@ -56,10 +56,10 @@ def test_against_the_replicates(rng, kind, way, center):
         assert_has(r.transform(f), expected(f))
     lifts = r.contrast(3, relative=True)
     assert_has(
-        lifts.transform(lambda m: m["9:x1"] - m["0:x0"]),
+        lifts.transform(lambda m: m[r.names[19]] - m[r.names[0]]),
         expected(lambda m: m[19] / m[7] - m[0] / m[6]),
     )
     if way == "rows":
         statistic = (estimate[2] - estimate[4]) ** 2 / expected(lambda m: m[2] - m[4])[0, 0]
         with warnings.catch_warnings(action="ignore"):  # of the groups' few degrees of freedom
-            assert_allclose(r.wald_test("1:x0 = 2:x0").statistic, statistic, 1e-8)
+            assert_allclose(r.wald_test(f"{r.names[2]} = {r.names[4]}").statistic, statistic, 1e-8)

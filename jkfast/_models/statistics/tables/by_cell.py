@@ -13,9 +13,9 @@ from jkfast._deviations.sums import Closed, DeviationSums, Failures, Means
 from jkfast._deviations.transformation import Contrast, Pick, Transformation
 from jkfast._kernels.statistics.cell_moments import Design, Mark, Moments, Pairing, moments
 from jkfast._kernels.statistics.cells import Entry
-from jkfast._models.statistics.few_cells import SomeGroups, sparse_sums
-from jkfast._models.statistics.grouping import COLUMNS
 from jkfast._models.statistics.sums_fit import FromSums
+from jkfast._models.statistics.tables.few_cells import SomeGroups, sparse_sums
+from jkfast._models.statistics.tables.grouping import COLUMNS
 from jkfast._rows import rows as chunking
 from jkfast._rows.runner import add
 from jkfast._solvers.matrices import scatter, sum_runs
@@ -24,7 +24,7 @@ from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 
 if TYPE_CHECKING:
-    from jkfast._models.statistics.table_fit import TableFit
+    from jkfast._models.statistics.tables.table_fit import TableFit
 
 T = TypeVar("T")
 

@@ -19,9 +19,9 @@ from jkfast._kernels.statistics.cells import Entry
 from jkfast._kernels.statistics.shares import indicators
 from jkfast._models.names import TableNames
 from jkfast._models.protocol import Model, No, Request
-from jkfast._models.statistics.by import with_groups
-from jkfast._models.statistics.grouping import COLUMNS, COUNT, Grouping
-from jkfast._models.statistics.table_fit import TableFit
+from jkfast._models.statistics.tables.by import with_groups
+from jkfast._models.statistics.tables.grouping import COLUMNS, COUNT, Grouping
+from jkfast._models.statistics.tables.table_fit import TableFit
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import Column
 from jkfast._rows.field import finite_array

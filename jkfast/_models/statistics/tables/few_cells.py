@@ -15,7 +15,7 @@ from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 
 if TYPE_CHECKING:
-    from jkfast._models.statistics.by_cell import ByCell
+    from jkfast._models.statistics.tables.by_cell import ByCell
 
 
 class SomeGroups(LeaveOut):
@@ -36,7 +36,10 @@ class SomeGroups(LeaveOut):
             places=codes[fit.grouping.places],
             theta=None if theta is None else theta[np.r_[groups, 0]],
         )
-        small = replace(fit, grouping=grouping, totals=totals, length=totals.size)
+        estimate = fit.estimate.reshape(-1, width)[np.r_[groups, 0]].ravel()
+        small = replace(
+            fit, grouping=grouping, totals=totals, length=totals.size, estimate=estimate
+        )
         self.inner = type(whole)(small, whole.units, whole.run)
         self.is_local = whole.units.by_row and grouping.kind != Entry.TOTAL
         super().__init__(whole.units, whole.run, self.inner.footprint)

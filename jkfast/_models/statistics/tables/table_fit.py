@@ -15,10 +15,10 @@ from jkfast._models.information import Information
 from jkfast._models.names import TableNames
 from jkfast._models.protocol import Additions, No
 from jkfast._models.regression.solving.least_squares import MAGNITUDE, check_magnitudes
-from jkfast._models.statistics.by_cell import ByCell
-from jkfast._models.statistics.grouping import COUNT, WEIGHT, Grouping
 from jkfast._models.statistics.moment_fit import information_on_means
 from jkfast._models.statistics.sums_fit import SumsFit
+from jkfast._models.statistics.tables.by_cell import ByCell
+from jkfast._models.statistics.tables.grouping import COUNT, WEIGHT, Grouping
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Reweighted, Rows
 from jkfast._rows.runner import Runner

@@ -8,9 +8,9 @@ from jkfast._kernels.statistics import cells
 from jkfast._kernels.statistics.moment_changes import Moment
 from jkfast._models.names import TableNames
 from jkfast._models.protocol import Fit, PairLimits, Request
-from jkfast._models.statistics.by import with_groups
 from jkfast._models.statistics.moments import MomentModel
-from jkfast._models.statistics.table_fit import TableFit
+from jkfast._models.statistics.tables.by import with_groups
+from jkfast._models.statistics.tables.table_fit import TableFit
 from jkfast._rows.columns import Column
 from jkfast._rows.field import Gaps
 from jkfast._types import Data, TableNanPolicy

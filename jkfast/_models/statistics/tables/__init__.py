@@ -1,0 +1,1 @@
+"""Estimates for each of some groups and columns."""
