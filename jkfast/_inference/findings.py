@@ -22,6 +22,7 @@ from jkfast._methods import failures
 from jkfast._methods.bias import estimate_bias
 from jkfast._methods.refinement import far_from_full
 from jkfast._methods.replicates import Replicates
+from jkfast._models.names import TableNames
 from jkfast._models.protocol import Fit, needed
 from jkfast._report.table import Report
 from jkfast._rows.columns import MOST_COLUMNS
@@ -168,8 +169,15 @@ class Findings:
     def transformed(self, carry: Carry, value: FloatArray, names: Sequence[str]) -> "Findings":
         """The findings for a function of the parameters, whose `value` is that at the estimate."""
         replicates, summary, unknown = carry(self.replicates, self.summary, self.unknown)
+        spares_others = isinstance(names, TableNames) and summary.partial
+        if spares_others and replicates.drop:
+            # As in any table, a unit is not dropped from all the entries for the sake of one.
+            kept = replace(self.replicates, drop=False)
+            warning = replace(self, replicates=kept, summary=kept.summary(), on_failure="warn")
+            return Findings.transformed(warning, carry, value, names)
         if Cause.UNDEFINED in summary.causes:
-            failures.report(summary, replicates.units, names, self.on_failure)
+            units = replicates.units
+            failures.report(summary, units, names, self.on_failure, droppable=not spares_others)
         if replicates.drop:
             summary = replace(summary, failed=np.union1d(summary.failed, self.summary.failed))
         return replace(

@@ -176,7 +176,7 @@ cdef class Panel:
                     return 0
                 rows.column[j] = block.data + k * block.column_stride
                 j += 1
-        rows.anchored = self.anchor_block.columns
+        rows.anchored = self.anchor_block.columns != 0
         if rows.anchored and self.anchor_block.data != rows.column[0]:
             return 0
         memcpy(rows.shift, &self.shift[0], (self.p + 1) * sizeof(double))

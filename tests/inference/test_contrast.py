@@ -135,3 +135,11 @@ def test_dates_and_dask(rng):
         oracle.assert_same(found, expected)
     a, day, user = (da.from_array(d[name].to_numpy(), 200) for name in ("a", "day", "user"))
     oracle.assert_same(jk.jackknife(jk.Mean(a, by=day), clusters=user).contrast(1), expected)
+
+
+def test_no_unit_is_dropped_from_all_the_lifts_for_the_sake_of_one():
+    x, by = np.c_[[0, 0, 5, 1, 2, 4.0], [1, 2, 9, 3, 2, 4]], np.arange(6) // 3
+    with pytest.warns(jk.JackknifeWarning, match="without row 2.*the others are unaffected"):
+        lift = jk.jackknife(jk.Mean(x, by=by), on_failure="drop").contrast(0, relative=True)
+    alone = jk.jackknife(jk.Mean(x[:, 1], by=by)).contrast(0, relative=True)
+    assert_allclose(lift.standard_error, [np.nan, *alone.standard_error])

@@ -69,7 +69,7 @@ def test_files_go_after_an_error_that_is_still_held(folder, monkeypatch, kind, w
     if when == "allocating":
         monkeypatch.setattr(scratch, "_zeros", fail)
     if when == "fitting":
-        monkeypatch.setattr("jkfast._jackknife.choose", fail)
+        monkeypatch.setattr("jkfast._call.choose", fail)
     formula = "y ~ x" + " + fail(x)" * (when == "evaluating")
     model = jk.OLS.from_formula(formula, source if when == "reading" else lambda: [FRAME])
     with pytest.raises(kind, match="stop") as caught:

@@ -80,6 +80,12 @@ def both_ways(source, data, name, design, **options):
     ), expected
 
 
+@pytest.fixture(autouse=True)
+def one_solver(monkeypatch):
+    """Few rows in memory have a solver of their own, whose refits stop at other last digits."""
+    monkeypatch.setattr("jkfast._models.regression.design.SMALL", 0)
+
+
 def assert_same_throughout(result, expected):
     oracle.assert_same(result, expected)
     se = expected.standard_error

@@ -127,6 +127,10 @@ class Case:
         start = 0
         for part in twin.parts or [twin]:
             own = lost[:, start : (start := start + len(part.fit(part.weights)))]
+            if part.domains is not None and len(own) and not part.is_total:
+                # A group without an estimate can be left without rows too.
+                held = 1.0 * part.domains * (part.weights > 0)[:, None]
+                own = own | ((samples.factors != 0) @ held == 0) & held.any(axis=0)
             drop &= part.domains is None or own[own.any(axis=1)].all()
         kept = ~lost.any(axis=1) | (not drop)
         value, known = finite(np.ravel(f(estimate))), estimate + 0 * slopes
@@ -134,6 +138,9 @@ class Case:
         if twin.woodruff and self.f and self.way.title in ("replicate weights", "delete-2"):
             raise models.Undecided  # Its functions are then of the first order, as a test shows.
         undefined = (np.isnan(mapped) & np.isfinite(value)).any(axis=1)
+        if self.baseline is not None and np.isfinite(mapped[undefined & kept]).any():
+            # A contrast is a table too, and drops no unit for the sake of some entries.
+            drop, kept = False, np.ones_like(kept)
         failed, left = bool(lost.any() or undefined.any()), kept & ~(undefined & drop)
         if samples.degrees(left) < 1:
             return Expected(value, None, None, failed)
@@ -267,6 +274,18 @@ class Case:
         if not np.allclose(found := plain.prediction_interval(X, 0.8), ends, 1e-6, 1e-6):
             raise WrongError(f"its intervals are {found}, and not {ends}")
 
+    def compare_covariance(self, plain):
+        """A table's, from its cells, is that of its whole deviations."""
+        if self.twin.domains is None or self.on_failure == "drop":
+            return
+        known = np.flatnonzero(np.isfinite(plain.standard_error))
+        if len(known):
+            whole = plain.transform(lambda m: (m + 0)[known])
+            scale = np.outer(*[whole.standard_error + 1e-9 * (1 + abs(whole.estimate))] * 2)
+            found = plain.covariance[np.ix_(known, known)]
+            if not (abs(found - whole.covariance) <= 1e-6 * scale).all():
+                raise WrongError(f"its covariance is {found}, and not {whole.covariance}")
+
     def compare_degrees(self, plain):
         """Under a design, a table's entry has the units with weight in it, less their strata."""
         (samples, *others), domains = self.way.parts, self.twin.domains
@@ -294,6 +313,7 @@ def judge(seed):
         "_models.regression.absorbed.projection.QUICK": 0,
         "_models.regression.design.SMALL": 0,
         "_inference.questions.few_entries.LEAST_ENTRIES": 0,
+        "_models.statistics.tables.few_cells.SPARSE": 0,
         "_methods.choice.CHEAP": 0,
         "_methods.refinement.CHEAP": 0,
     }
@@ -311,6 +331,7 @@ def judge(seed):
                 raise
             verdict = case.compare(result, expected, [str(w.message) for w in caught])
             case.compare_degrees(plain)
+            case.compare_covariance(plain)
             case.compare_with_memory(plain)
             with contextlib.suppress(models.Undecided):
                 case.compare_predictions(plain)

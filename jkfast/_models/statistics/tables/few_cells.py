@@ -17,6 +17,9 @@ from jkfast._units.batch import Batch, Footprint
 if TYPE_CHECKING:
     from jkfast._models.statistics.tables.by_cell import ByCell
 
+# Sparse products pay if a unit has rows of at most one group in so many.
+SPARSE = 8
+
 
 class SomeGroups(LeaveOut):
     """The deviations of some entries, from a table in which all other groups are one."""
@@ -74,7 +77,7 @@ def sparse_sums(table: "ByCell", kept: IntArray) -> DeviationSums | None:
     fit, units = table.fit, table.units
     groups, width, size = fit.grouping.groups, fit.names.width, len(fit.names)
     at_hand = units.are_rows or (units.partition and units.rows.in_memory)
-    if 8 * fit.n_obs > units.size * groups or not at_hand:
+    if SPARSE * fit.n_obs > units.size * groups or not at_hand:
         return None
 
     def moved(change: FloatArray, totals: FloatArray) -> FloatArray:
@@ -109,4 +112,10 @@ def sparse_sums(table: "ByCell", kept: IntArray) -> DeviationSums | None:
     squares, parts, own = units.reduce(task, table.run, footprint)
     total, mean, about_mean = scatter(*map(np.concatenate, zip(*own, strict=True)))
     about_mean += total * np.outer(mean, mean)
-    return DeviationSums(squares.toarray() - about_mean, parts, [])
+    within, gross = squares.toarray() - about_mean, squares.diagonal()
+    # A total's rows can all move it alike. Then only rounding is left, or else too few digits.
+    is_still = within.diagonal() <= 1e-14 * gross
+    if (~is_still & (within.diagonal() < 1e-6 * gross)).any():
+        return None
+    within[is_still] = within[:, is_still] = 0
+    return DeviationSums(within, parts, [])
