@@ -292,6 +292,7 @@ cdef class Panel:
         cdef double *copies = self.copies
         cdef double *total = self.total
         cdef double *poison = total
+        cdef bint doubtful = False
         if self.weight_block.columns:
             self.read(weight, &self.weight_block, first, m)
         else:
@@ -308,15 +309,19 @@ cdef class Panel:
                 if isnan(poison[i]) and self.incomplete(i):
                     weight[i] = 0
         for i in range(m):
+            total[i] = weight[i] * copies[i]
+            doubtful |= not total[i] > 0
+        clear_padding(total, m)
+        if not (doubtful or self.single):
+            return
+        for i in range(m):
             if weight[i] == 0 or copies[i] == 0:
                 weight[i] = copies[i] = 0
                 for j in range(self.p + 2):
                     self.x[j * JK_STRIDE + i] = 0
             elif self.single:
                 copies[i] = 1
-        for i in range(m):
             total[i] = weight[i] * copies[i]
-        clear_padding(total, m)
 
     cdef bint incomplete(self, ptrdiff_t i) noexcept nogil:
         """Whether the row holds a NaN. An infinity is an error, not a missing value."""

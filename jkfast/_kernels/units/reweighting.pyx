@@ -18,6 +18,7 @@ import numpy as np
 cdef enum:
     FEW_TERMS = 12
     RUN = 768  # rows of one column that are read in one go
+    LONG_RUN = 3072  # the same, where there are no groups' sums to share the cache with
     FOUR = 4  # the columns, and the terms, that `spread` takes at once
 
 
@@ -99,12 +100,12 @@ cdef bint is_in_place(Panel panel) noexcept:
 cdef in_place(Panel panel, const double[:, ::1] terms):
     cdef ptrdiff_t b, i, j, m, r, first = 0, count = panel.p - 1, length = terms.shape[1]
     result = np.zeros((JK_GAP_TERMS, count))
-    cdef double[:, ::1] out = result, work = np.zeros((JK_GAP_TERMS + 2, RUN + JK_STRIDE))
+    cdef double[:, ::1] out = result, work = np.zeros((JK_GAP_TERMS + 2, LONG_RUN + JK_STRIDE))
     cdef double *weight = &work[JK_GAP_TERMS, 0]
     cdef double *inverse = &work[JK_GAP_TERMS + 1, 0]
     with nogil:
         while first < panel.size:
-            m, r = min(<ptrdiff_t> RUN, panel.size - first), 0
+            m, r = min(<ptrdiff_t> LONG_RUN, panel.size - first), 0
             read_weights(panel, weight, inverse, first, m)
             for j in range(length):
                 for i in range(m):
