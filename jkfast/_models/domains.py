@@ -64,7 +64,11 @@ class Domains:
 
         def task(batch: Batch, held: Any) -> FloatArray:
             pulls, counts = self._pulls(held), sample.counts(batch)
-            return np.array([counts @ pulls.power(k) for k in (1, 2, 4)])
+            found = []
+            for _ in range(3):
+                found.append(counts @ pulls)
+                pulls.data *= pulls.data
+            return np.array(found)
 
         total, squares, fourths = self._over_units(sample, lambda rows: rows.amounts, task)
         spread = 2 * (squares + squares**2 - fourths)
@@ -98,9 +102,10 @@ class Domains:
 
     def _pulls(self, held: Any) -> Any:
         """h / (1 - h). It is NaN where a unit holds all but a trace, which would cancel."""
-        shares, pulls = held.data / self.totals.ravel()[held.indices], held.copy()
-        pulls.data = shares / np.where(abs(1 - shares) < 1e-6, np.nan, 1 - shares)
-        return pulls
+        shares = held.data / self.totals.take(held.indices)
+        left = 1 - shares
+        left[abs(left) < 1e-6] = np.nan
+        return type(held)((shares / left, held.indices, held.indptr), held.shape)
 
     def _over_units(
         self,
@@ -117,9 +122,12 @@ class Domains:
             rows = self.holdings(chunk)
             runs = np.arange(chunk.size + 1) if bounds is None else bounds
             values = np.where(rows.present, pick(rows), 0.0).ravel()
-            domains = np.add.outer(rows.group.astype(np.intp) * each, np.arange(each)).ravel()
+            domains = rows.group.copy()  # SciPy sorts them in place.
+            if each > 1:
+                domains = np.add.outer(domains.astype(np.intp) * each, np.arange(each)).ravel()
             matrix = sparse.csr_matrix((values, domains, runs * each), (len(runs) - 1, size))
-            matrix.sum_duplicates()
+            if bounds is not None:
+                matrix.sum_duplicates()
             return matrix
 
         width = sample.units.rows.width + 8 * each

@@ -48,7 +48,10 @@ class TableNames(Sequence[str]):
     def __iter__(self) -> Iterator[str]:
         if self.groups is None:
             return map(self.column, range(self.width))
-        labels, columns = map(spelled, self.groups), list(map(self.column, range(self.width)))
+        labels: Iterator[str] = map(spelled, self.groups)
+        if self.groups.dtype.kind in "iu":
+            labels = map(str, self.groups.tolist())
+        columns = list(map(self.column, range(self.width)))
         return labels if self.width == 1 else (f"{a}:{b}" for a in labels for b in columns)
 
     def as_index(self, pandas: Any) -> Any:

@@ -205,10 +205,14 @@ cdef class Cells:
 
     cdef ptrdiff_t terms_of(self, ptrdiff_t i, ptrdiff_t first, ptrdiff_t width) noexcept nogil:
         """`load`, for other modules."""
-        cdef Term term
+        cdef Term term = [0, 0, 0, 0]
         cdef ptrdiff_t k = load_either(self, i, &term, first, width)
         if self.single:
-            memcpy(self.terms, &term, sizeof(Term))
+            # One wide copy would stall until the four narrow stores had reached the cache.
+            self.terms[0], self.terms[1] = term.count, term.weight
+            self.terms[2] = term.y
+            if self.kind == RATIO:
+                self.terms[3] = term.x
         return k
 
     def totals(self):

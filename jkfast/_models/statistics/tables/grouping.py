@@ -62,7 +62,7 @@ class Grouping:
         """Each row's group. A row without a label gets the first."""
         if "by" not in chunk.table.fields:
             return self.places[np.zeros(chunk.size, np.intp)]
-        return self.places[np.fmax(chunk.column("by", 0), 0).astype(np.intp)]
+        return self.places.take(np.fmax(chunk.column("by", 0), 0).astype(np.intp))
 
     def plain_terms(self, chunk: Chunk) -> FloatArray | None:
         """For a few totals without groups: each row's values times its weight, or a view."""
