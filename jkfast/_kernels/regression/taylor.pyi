@@ -1,8 +1,13 @@
+from enum import IntEnum
+
 from jkfast._kernels.panel import Panel
 from jkfast._kernels.terms import Terms
 from jkfast._types import FloatArray
 
-def tensor(panel: Panel, order: int) -> FloatArray: ...
+class Monomials(IntEnum):
+    TOGETHER = ...
+
+def moments(panel: Panel, p: int, ranks: list[int]) -> tuple[FloatArray, ...]: ...
 
 class Remainder:
     def __init__(

@@ -36,51 +36,83 @@ cdef inline void times(Panel panel, double *out, const double *a, const double *
     clear_padding(out, m)
 
 
-def tensor(Panel panel not None, int order):
-    """Σ y x ⊗ … ⊗ x of order 3 or 4, where each index is at most the one before; else zero."""
-    cdef ptrdiff_t a, b, m, first = 0, p = panel.p
-    cdef ptrdiff_t count = p if order == 3 else p * p
+def moments(Panel panel not None, ptrdiff_t p, list ranks not None):
+    """Σ w z ⊗ … ⊗ z for each of some ranks, from 2 to 4. The panel has z, and then a w for each.
+
+    An entry is zero unless each of its indices is at most the one before.
+    """
+    cdef ptrdiff_t a, b, k, m, first = 0, count = len(ranks)
+    cdef const ptrdiff_t[::1] rank = np.array(ranks, np.intp)
+    if panel.p != p + count or not set(ranks) <= {2, 3, 4}:
+        raise ValueError("the ranks do not match the panel")
     # Each leading index has a square of its own size, packed into room for the largest.
-    packed = np.zeros((count, p * p))
+    cdef const ptrdiff_t[::1] start = np.cumsum([0] + [p ** (r - 2) for r in ranks], dtype=np.intp)
+    packed = np.zeros((start[count], p * p))
     cdef double[:, ::1] out = packed
     cdef double[JK_PANEL] once, twice
+    cdef const double *weight
     with nogil:
         while first < panel.size:
             m = panel.load(first)
-            for a in range(p):
-                times(panel, once, panel.y, panel.x + a * JK_STRIDE, m)
-                if order == 3:
-                    panel.gram(&out[a, 0], panel.x, once, a + 1, m)
-                    continue
-                for b in range(a + 1):
-                    times(panel, twice, once, panel.x + b * JK_STRIDE, m)
-                    panel.gram(&out[a * p + b, 0], panel.x, twice, b + 1, m)
+            for k in range(count):
+                weight = panel.x + (p + k) * JK_STRIDE
+                if rank[k] == 2:
+                    panel.gram(&out[start[k], 0], panel.x, weight, p, m)
+                for a in range(p if rank[k] > 2 else 0):
+                    times(panel, once, weight, panel.x + a * JK_STRIDE, m)
+                    if rank[k] == 3:
+                        panel.gram(&out[start[k] + a, 0], panel.x, once, a + 1, m)
+                    for b in range(a + 1 if rank[k] == 4 else 0):
+                        times(panel, twice, once, panel.x + b * JK_STRIDE, m)
+                        panel.gram(&out[start[k] + a * p + b, 0], panel.x, twice, b + 1, m)
             first += m
-    result = np.zeros((count, p, p))
-    for a in range(count):
-        m = a % p + 1
-        result[a, :m, :m] = packed[a, : m * m].reshape(m, m)
-    return result.reshape((p,) * order)
+    result = np.zeros((start[count], p, p))
+    for k in range(count):
+        for a in range(start[k], start[k + 1]):
+            m = p if rank[k] == 2 else (a - start[k]) % p + 1
+            result[a, :m, :m] = packed[a, : m * m].reshape(m, m)
+    return tuple([result[start[k] : start[k + 1]].reshape((p,) * rank[k]) for k in range(count)])
 
 
-cdef const double *add_monomials(double *out, Panel panel, const double *lead, ptrdiff_t count,
-                                 const double *coefficients, double *features,
-                                 ptrdiff_t m) noexcept nogil:
-    """Add the terms in lead × δ[c] for c < count, and return the next coefficients."""
+# So many monomials are multiplied by their coefficients at once. They stay in L1 till then.
+cpdef enum Monomials:
+    TOGETHER = 12
+
+
+ctypedef struct Evaluation:
+    double *total
+    double *monomials
+    ptrdiff_t waiting
+    const double *coefficients
+
+
+cdef inline void flush(Evaluation *e, Panel panel, ptrdiff_t m) noexcept nogil:
+    if e.waiting:
+        panel.vector.product(e.total, e.monomials, e.coefficients, panel.p, e.waiting, m,
+                             &panel.ahead)
+        e.coefficients += panel.p * e.waiting
+        e.waiting = 0
+
+
+cdef void add_monomials(Evaluation *e, Panel panel, const double *lead, ptrdiff_t count,
+                        ptrdiff_t m) noexcept nogil:
+    """Add the terms in lead × δ[c] for c < count."""
     cdef ptrdiff_t c
     for c in range(count):
-        times(panel, features + c * JK_STRIDE, lead, panel.x + c * JK_STRIDE, m)
-    panel.vector.product(out, features, coefficients, panel.p, count, m, &panel.ahead)
-    return coefficients + panel.p * count
+        times(panel, e.monomials + e.waiting * JK_STRIDE, lead, panel.x + c * JK_STRIDE, m)
+        e.waiting += 1
+        if e.waiting == TOGETHER:
+            flush(e, panel, m)
 
 
 @cython.final
 cdef class Remainder:
     """s(δ) - s - δ, for the moves δ in a panel of p columns.
 
-    The coefficients come as one p × (c + 1) matrix for each monomial's leading indices, a or
-    a ≥ b, of which the last is c. Either set may be empty. `rough` has the rows that are not in
-    the polynomial: the least |δ| that can matter, ascending; predictor, y, weight, ρ′, ρ″, and z.
+    The monomials are in the order of their indices, a ≥ b or a ≥ b ≥ c. Their coefficients come as
+    a matrix of p rows for each `TOGETHER` of them. Either set may be empty. `rough` has the rows
+    that are not in the polynomial: the least |δ| that can matter, ascending; predictor, y, weight,
+    ρ′, ρ″, and z.
     """
 
     cdef const double[::1] quadratic, cubic
@@ -99,34 +131,33 @@ cdef class Remainder:
             raise ValueError("the polynomial does not match the rough rows' columns")
         self.quadratic, self.cubic, self.rough, self.p = quadratic, cubic, rough, p
         self.loss.kind, self.loss.tuning, self.loss.scale = loss
-        self.space = Workspace(2 * p + 7)
+        self.space = Workspace(p + 7 + TOGETHER)
 
     cdef double *of_panel(self, Panel panel, ptrdiff_t m) noexcept nogil:
         """For the rows that the panel holds now."""
         cdef ptrdiff_t a, b, i, k, p = self.p
         cdef double *total = self.space.column(0)
-        cdef double *features = self.space.column(p)
-        cdef double *along = self.space.column(2 * p)
-        cdef double *eta = self.space.column(2 * p + 1)
-        cdef double *y = self.space.column(2 * p + 2)
+        cdef double *along = self.space.column(p)
+        cdef double *eta = self.space.column(p + 1)
+        cdef double *y = self.space.column(p + 2)
+        cdef Evaluation e = [total, self.space.column(p + 7), 0, NULL]
         cdef Derivatives rho = [
             NULL, y + JK_STRIDE, y + 2 * JK_STRIDE, NULL, y + 3 * JK_STRIDE, &panel.ahead
         ]
-        cdef const double *coefficients
         cdef const double *row
         memset(total, 0, p * JK_STRIDE * sizeof(double))
         if self.quadratic.shape[0]:
-            coefficients = &self.quadratic[0]
+            e.coefficients = &self.quadratic[0]
             for a in range(p):
-                coefficients = add_monomials(total, panel, panel.x + a * JK_STRIDE, a + 1,
-                                             coefficients, features, m)
+                add_monomials(&e, panel, panel.x + a * JK_STRIDE, a + 1, m)
+            flush(&e, panel, m)
         if self.cubic.shape[0]:
-            coefficients = &self.cubic[0]
+            e.coefficients = &self.cubic[0]
             for a in range(p):
                 for b in range(a + 1):
                     times(panel, along, panel.x + a * JK_STRIDE, panel.x + b * JK_STRIDE, m)
-                    coefficients = add_monomials(total, panel, along, b + 1, coefficients,
-                                                 features, m)
+                    add_monomials(&e, panel, along, b + 1, m)
+            flush(&e, panel, m)
         cdef double longest = longest_row(panel, along, m) if self.rough.shape[0] else 0
         for k in range(self.rough.shape[0]):
             row = &self.rough[k, 0]

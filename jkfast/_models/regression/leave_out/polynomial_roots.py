@@ -70,9 +70,11 @@ class PolynomialRoots(LeaveOut):
         values, (squares, steps, leverage, along) = polynomial.remainder().first_turn(
             fit.terms(batch.removed(), False), advance, polynomial.root, fit.basis
         )
+        pending = np.zeros(batch.size, dtype=bool)
         with np.errstate(all="ignore"):
+            if polynomial.proves_all(squares, steps, leverage, along):
+                return Deviations.of(batch, values), pending
             lengths = np.sqrt(squares)
-            pending = np.zeros(batch.size, dtype=bool)
             missed = polynomial.truncation(along, lengths)
             rest = np.flatnonzero(~polynomial.verdict(lengths, np.sqrt(steps), leverage, missed)[1])
         if len(rest):

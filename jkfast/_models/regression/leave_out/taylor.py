@@ -12,7 +12,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from jkfast._kernels.panel import Panel
-from jkfast._kernels.regression import by_row, sums, taylor
+from jkfast._kernels.regression import by_row, taylor
 from jkfast._kernels.terms import Terms
 from jkfast._models.regression.loss_forms import Loss
 from jkfast._rows.chunk import Chunk
@@ -68,7 +68,12 @@ class Polynomial:
         return np.asarray(np.sqrt(along) * lengths ** (k - 2) * factor)
 
     def verdict(
-        self, lengths: FloatArray, step: FloatArray, leverage: FloatArray, missed: FloatArray
+        self,
+        lengths: FloatArray,
+        step: FloatArray,
+        leverage: FloatArray,
+        missed: FloatArray,
+        relative: float = RELATIVE,
     ) -> tuple[BoolArray, BoolArray, BoolArray]:
         """After a turn: which moves it has improved, which are proved, and which may yet be."""
         rate = leverage + self.drift(1.25 * lengths)
@@ -76,9 +81,21 @@ class Polynomial:
         # the last step must be a thousand times smaller than the error allowed.
         gain = np.where(rate < 0.5, rate / (1 - rate), 1e3)
         floor = missed * (1 + np.minimum(gain, 9))
-        allowed = np.maximum(self.tolerance, RELATIVE * lengths)
+        allowed = np.maximum(self.tolerance, relative * lengths)
         hopeful = (lengths <= self.radius / 1.25) & (5 * step <= lengths) & (leverage < 0.5)
         return hopeful, hopeful & (floor + gain * step <= allowed), hopeful & (floor < allowed)
+
+    def proves_all(
+        self, squares: FloatArray, steps: FloatArray, leverage: FloatArray, along: FloatArray
+    ) -> bool:
+        """From the squared lengths and steps. The error's bound rises with each of the four."""
+        length, step, most, furthest = (
+            x.max(keepdims=True) for x in (squares, steps, leverage, along)
+        )
+        length = np.sqrt(length)
+        missed = self.truncation(furthest, length)
+        is_proved = self.verdict(length, np.sqrt(step), most, missed, relative=0)[1]
+        return bool(is_proved[0] and (25 * steps <= squares).all())
 
     def drift(self, lengths: FloatArray) -> FloatArray:
         """A bound on how far Λ moves within these distances of the estimate."""
@@ -98,7 +115,7 @@ def make_polynomial(
     flat = loss.form.has_straight_score
     orders = sorted({3, order + 1})
 
-    def task(chunk: Chunk) -> tuple[FloatArray, FloatArray, FloatArray, "_Rough"]:
+    def task(chunk: Chunk) -> tuple[tuple[FloatArray, ...], "_Rough"]:
         eta, first, second, norm, y, weight, z = by_row.row_terms(terms(chunk), with_z=True)
         room = loss.clearance(eta)
         p = z.shape[1]
@@ -124,42 +141,36 @@ def make_polynomial(
             [np.column_stack(parts)], len(rough), float(abs(second * norm).max(initial=0))
         )
         if flat:
-            return np.zeros((2, p, p)), np.zeros(0), np.zeros(0), found
+            return tuple(np.zeros((2, p, p))), found
         length = np.sqrt(norm)
         weight[rough] = 0
-
-        def weighted(values: FloatArray) -> FloatArray:
-            return np.where(weight * norm > 0, values * weight, 0).reshape(-1, 1)
 
         def third(at: FloatArray) -> FloatArray:
             return by_row.loss_derivatives(loss, at, y).third
 
-        def tensor(values: FloatArray, rank: int) -> FloatArray:
-            return taylor.tensor(Panel(len(z), [(z, None)], (weighted(values), None)), rank)
-
         with np.errstate(all="ignore"):
-            sizes = []
+            values = []
             for k in orders:
                 if k == 3 or not loss.form.has_one_envelope:
-                    most = weighted(loss.envelope(k, eta, y, length * radius) * length)
-                sizes.append(most if k == 3 else most * length[:, None] ** (k - 3))
-            bounds = [
-                sums.cross_products(Panel(len(z), [(z, None)], weights=(w, None)), None, False)[0]
-                for w in sizes
-            ]
-            fourth = np.zeros(0)
+                    most = loss.envelope(k, eta, y, length * radius) * length
+                values.append(most if k == 3 else most * length ** (k - 3))
+            values.append(third(eta))
             if order == 4:
                 step = (
                     1e-4 * loss.scale if room is None else np.minimum(1e-4 * loss.scale, room / 100)
                 )
-                fourth = tensor((third(eta + step) - third(eta - step)) / (2 * step), 4)
-            return np.array(bounds), tensor(third(eta), 3), fourth, found
+                values.append((third(eta + step) - third(eta - step)) / (2 * step))
+            weights = np.array(values)
+            weights *= weight
+            weights[:, np.flatnonzero(~(weight * norm > 0))] = 0
+        panel = Panel(len(z), [(z, None), (weights.T, None)])
+        return taylor.moments(panel, p, [2, 2, 3, 4][:order]), found
 
-    bounds, third, fourth, found = rows.reduce(task, run, (2 if flat else 6) * (rows.width + 6))
-    if found.count > MOST_ROUGH or not all(
-        np.isfinite(part).all() for part in (bounds, third, fourth)
-    ):
+    moments, found = rows.reduce(task, run, (2 if flat else 3) * (rows.width + 6))
+    if found.count > MOST_ROUGH or not all(np.isfinite(part).all() for part in moments):
         return None
+    bounds = [lower + np.tril(lower, -1).T for lower in moments[:2]]
+    third, fourth = [*moments[2:], np.zeros(0), np.zeros(0)][:2]
     rough = np.concatenate(found.parts)
     rough = np.ascontiguousarray(rough[np.argsort(rough[:, 0], kind="stable")])
     swing = 0.0
@@ -215,5 +226,8 @@ def _coefficients(tensor: FloatArray) -> FloatArray:
         repeats = math.factorial(lead.count(lead[0])) * (
             1 + lead.count(lead[-1]) * (last == lead[-1])
         )
-        parts.append((tensor[tuple(indices)] / repeats).ravel())
-    return np.concatenate(parts)
+        parts.append(tensor[tuple(indices)] / repeats)
+    matrix, step = np.hstack(parts), taylor.Monomials.TOGETHER
+    return np.concatenate(
+        [matrix[:, k : k + step].ravel() for k in range(0, matrix.shape[1], step)]
+    )
