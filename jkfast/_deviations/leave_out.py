@@ -43,6 +43,13 @@ class EachRowsOwn(NamedTuple):
     basis: FloatArray
 
 
+class Toil(NamedTuple):
+    """A first pass over strata that takes about `fits` times as long as one `refit`."""
+
+    fits: float
+    refit: Callable[[], object]
+
+
 class LeaveOut(ABC):
     """Most deviations come from the unit's own rows, during a pass over the units.
 
@@ -60,6 +67,10 @@ class LeaveOut(ABC):
 
     @property
     def by_kernel(self) -> EachRowsOwn | None:
+        return None
+
+    @property
+    def toil(self) -> Toil | None:
         return None
 
     def narrowed(self, step: Transformation) -> "LeaveOut | None":

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jkfast._deviations.deviations import Deviations
+from jkfast._deviations.leave_out import Toil
 from jkfast._errors import warn
 from jkfast._models.protocol import Fit
 from jkfast._units.units import Units
@@ -32,10 +33,22 @@ def forecast(
         # The first pays for what all share. Samples of equations also share their passes.
         size = min(32 if fit.equations and each < 0.1 else 1, count // 2)
         each = min(each, timed(list(range(size))), timed([count - 1]))
-    if (seconds := count * each) < LONG:
+    _announce(fit, f"{count:,} {units.noun}s", count * each)
+
+
+def forecast_pass(fit: Fit, toil: Toil | None) -> None:
+    if toil is None or toil.fits < 8 or toil.fits * fit.effort.seconds < LONG / 2:
+        return
+    start = time.perf_counter()
+    toil.refit()
+    _announce(fit, "each stratum", toil.fits * (time.perf_counter() - start))
+
+
+def _announce(fit: Fit, what: str, seconds: float) -> None:
+    if seconds < LONG:
         return
     length = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
-    said = f"Refitting for {count:,} {units.noun}s will take about {length}."
+    said = f"Refitting for {what} will take about {length}."
     ways = ["Pass method='linear', which needs no refit"] * bool(fit.scores)
     ways += ["leave out fewer and larger units, as clusters or blocks"]
     remedy = "; or ".join(ways)

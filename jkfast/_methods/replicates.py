@@ -13,7 +13,7 @@ from jkfast._deviations.summary import Summary
 from jkfast._deviations.sums import DeviationSums, Extent, cancelled
 from jkfast._deviations.transformation import ChangeOfBasis, Pick, Transformation
 from jkfast._deviations.weighing import NARROW, Weighing
-from jkfast._methods.forecast import forecast
+from jkfast._methods.forecast import forecast, forecast_pass
 from jkfast._methods.method import Method
 from jkfast._models.equations import EquationFit
 from jkfast._models.protocol import Fit, needed
@@ -62,6 +62,7 @@ class Replicates:
             replicates.fit, units, Runner(run.workers, run.progress, bool(run.progress))
         )
         leave_out.weighing = Weighing.of(units, None, drop, replicates.most)
+        forecast_pass(replicates.fit, leave_out.toil)
         sums, pending = leave_out.first_pass()
         if pending:
             found = Deviations.join([part.found for part in pending])

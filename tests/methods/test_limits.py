@@ -83,3 +83,17 @@ def test_the_estimate_is_the_trials_time_for_every_unit(monkeypatch):
     model = jk.Statistic(lambda x: calls.append(0) or x.mean(), np.arange(600.0))
     with pytest.warns(jk.JackknifeWarning, match="600 rows will take about 10 minutes"):
         jk.jackknife(model)
+
+
+def test_rows_in_many_strata_beside_effects(monkeypatch):
+    monkeypatch.setattr(forecast, "LONG", 0)
+    monkeypatch.setattr(forecast, "TOO_LONG", 0)
+    rng, row = np.random.default_rng(0), np.arange(3000)
+    model = jk.OLS(*rng.normal(size=(2, 3000)), absorb=row % 7)
+    with pytest.raises(ValueError, match=r"each stratum will take about.*method='linear'.*as clus"):
+        jk.jackknife(model, strata=row % 20)
+    with pytest.warns(jk.JackknifeWarning, match="each stratum will take about"):
+        full = jk.jackknife(model, strata=row % 20, method="full")
+    linear = jk.jackknife(model, strata=row % 20, method="linear")
+    assert_allclose(linear.standard_error, full.standard_error, rtol=0.02)
+    assert jk.jackknife(model, strata=row % 20, clusters=row % 100).standard_error > 0

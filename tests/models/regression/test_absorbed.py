@@ -456,3 +456,20 @@ def test_a_refit_near_separation_is_found_from_scratch(seed, unit):
         step = np.linalg.solve(hessian, S.T @ (w * miss) - ridge * b)
         b += step / max(1, abs(S @ step).max())
     assert_allclose(result.replicates()[unit], b[:2], 1e-4)
+
+
+@pytest.mark.parametrize("cut", [False, True])
+@pytest.mark.parametrize("pairs", [False, True])
+def test_large_strata_among_small_ones(rng, request, cut, pairs):
+    if cut:
+        request.getfixturevalue("small_chunks")
+    sizes = [4, 6, 220, 10, 4, 4, 210, 206, 8, 30]
+    order = rng.permutation(n := sum(sizes))
+    strata = np.repeat(np.arange(len(sizes)), sizes)[order]
+    units = order // 2 if pairs else np.arange(n)
+    X, y = rng.standard_normal((n, 2)), rng.standard_t(3, n)
+    factors, w = [rng.integers(0, 25, n), rng.integers(0, 4, n)], rng.lognormal(size=n)
+    model = jk.OLS(X, y, weights=w, absorb=factors)
+    result = jk.jackknife(model, strata=strata, clusters=units if pairs else None)
+    fit, survey = slopes(X, y, dummies(*factors)), oracle.Survey(strata, units)
+    survey.assert_matches(result, fit(w), survey.replicates(lambda f: fit(f * w)))

@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from jkfast._deviations.deviations import Deviations
-from jkfast._deviations.leave_out import Pending
+from jkfast._deviations.leave_out import Pending, Toil
 from jkfast._deviations.moves import Moves, Steppable, Steps
 from jkfast._kernels import dense
 from jkfast._kernels.absorbed.downdates import Downdates
@@ -20,7 +20,8 @@ from jkfast._models.regression.absorbed.within import WithinDesign
 from jkfast._models.regression.design import Design
 from jkfast._models.regression.regression_fit import RegressionFit
 from jkfast._rows.chunk import Chunk
-from jkfast._rows.rows import cuts
+from jkfast._rows.labels.encoding import spans
+from jkfast._rows.rows import chunk_rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers.matrices import multiply
 from jkfast._solvers.outcome import Refit
@@ -130,6 +131,16 @@ class AbsorbedSteps(Steps, Generic[W]):
             _ = projection_of(within).reach, units.are_rows and projection_of(within).leverages
         self.strata_rows = units.strata_rows()
         self.raised: dict[int, W] = {}
+        self.fits = 0.0
+        if self.direct and units.strata and self.strata_rows:
+            # Each unit of a small stratum downdates all of its rows. A large one is refitted.
+            rows, edges = self.strata_rows
+            fits = units.strata.counts * np.diff(edges) / max(rows.size, 20_000)
+            self.is_large, self.fits = fits > 1, float(np.minimum(fits, 1).sum())
+
+    @property
+    def toil(self) -> Toil | None:
+        return Toil(self.fits, lambda: self._raised(0)) if self.fits else None
 
     @abstractmethod
     def each_row(self, fit: W, chunk: Chunk) -> Moves:
@@ -148,8 +159,13 @@ class AbsorbedSteps(Steps, Generic[W]):
         if batch.stratum is None:
             return self._without(self.within, batch)
         values, fragile = np.zeros((batch.size, p)), np.zeros(batch.size, dtype=bool)
-        for start, stop in pairwise(batch.strata_bounds().tolist()):
-            values[start:stop], fragile[start:stop], *_ = self._in_stratum(batch.part(start, stop))
+        firsts = batch.strata_bounds()
+        large = np.flatnonzero(self.is_large[batch.stratum[firsts[:-1]]])
+        marks = np.unique(np.r_[0, firsts[large], firsts[large + 1], batch.size])
+        for start, stop in pairwise(marks.tolist()):
+            h, part = int(batch.stratum[start]), batch.part(start, stop)
+            moves = self._in_large(part, h) if self.is_large[h] else self._in_small(part)
+            values[start:stop], fragile[start:stop] = moves[:2]
         return Moves(values, fragile, longest=math.inf)
 
     def _without(self, fit: W, batch: Batch) -> Moves:
@@ -162,41 +178,45 @@ class AbsorbedSteps(Steps, Generic[W]):
             moves.values[hard], moves.fragile[hard] = again[:2]
         return moves
 
-    def _in_stratum(self, batch: Batch) -> Moves:
-        """A small stratum's raised weights join each unit's downdate. A large one is refitted."""
+    def _raised(self, h: int) -> W:
+        assert self.strata_rows is not None
+        assert self.units.strata is not None
+        rows, edges = self.strata_rows
+        factors = np.ones(len(projection_of(self.within).effects.codes))
+        factors[rows.part(*edges[h : h + 2].tolist()).rows] = self.units.strata.boosts(np.array(h))
+        return self.reweighted(factors)
+
+    def _in_large(self, batch: Batch, h: int) -> Moves:
+        if (raised := self.raised.get(h)) is None:
+            raised = self._raised(h)
+            self.raised = {h: raised}
+        moves = self._without(raised, batch)
+        changes = multiply(moves.values, raised.basis) + raised.estimate
+        back = np.linalg.inv(self.within.basis).astype(np.float64)
+        return Moves(multiply(changes, back), moves.fragile)
+
+    def _in_small(self, batch: Batch) -> Moves:
+        """The raised weights of a unit's stratum join its downdate."""
         assert batch.stratum is not None
         assert self.strata_rows is not None
         assert self.units.strata is not None
-        h = int(batch.stratum[0])
-        (rows, edges) = self.strata_rows
-        boost = float(self.units.strata.boosts(batch.stratum[0]))
-        count = self.units.strata.counts[h]
-        own = rows.part(int(edges[h]), int(edges[h + 1]))
-        if count * own.size > max(4 * rows.size, 20_000):
-            if (raised := self.raised.get(h)) is None:
-                factors = np.ones(len(projection_of(self.within).effects.codes))
-                factors[own.rows] = boost
-                raised = self.reweighted(factors)
-                self.raised = {h: raised}
-            moves = self._without(raised, batch)
-            changes = multiply(moves.values, raised.basis) + raised.estimate
-            return Moves(
-                multiply(changes, np.linalg.inv(self.within.basis).astype(np.float64)),
-                moves.fragile,
-            )
-        # A stratum's rows are its units' rows, in order.
-        first = int(np.argmax(own.positions() == batch.chunk.positions()[0]))
-        runs = first + batch.runs()
-        found = []
+        rows, edges = self.strata_rows
+        starts, stops = edges[batch.stratum], edges[batch.stratum + 1]
+        boosts, sizes, runs = self.units.strata.boosts(batch.stratum), stops - starts, batch.runs()
+        # The strata's rows are their units' rows, in order.
+        opening = rows.part(int(starts[0]), int(stops[0])).positions()
+        first = starts[0] + np.argmax(opening == batch.chunk.positions()[0])
         leaving = batch.removed().counts() / np.maximum(batch.chunk.counts(), 1)
-        for start, stop in cuts(batch.size, own.size * self.footprint.row):
-            shares = np.full((stop - start, own.size), 1 - boost)
-            unit = np.repeat(np.arange(stop - start), np.diff(runs[start : stop + 1]))
-            row = np.arange(runs[start], runs[stop])
-            shares[unit, row] += boost * leaving[row - first]
-            chunk = own.select(np.tile(np.arange(own.size), stop - start))
-            bounds = np.arange(stop - start + 1) * own.size
-            found.append(self.each_run(self.within, chunk, bounds, shares.ravel())[:2])
+        piece = (np.cumsum(sizes) - sizes) // chunk_rows(self.footprint.row)
+        found = []
+        for a, b in pairwise([*np.flatnonzero(np.diff(piece, prepend=-1)).tolist(), batch.size]):
+            bounds = np.r_[0, np.cumsum(sizes[a:b])]
+            shares = np.repeat(1 - boosts[a:b], sizes[a:b])
+            own, each = np.arange(runs[a], runs[b]), np.diff(runs[a : b + 1])
+            places = own + np.repeat(first + bounds[:-1] - starts[a:b], each)
+            shares[places] += np.repeat(boosts[a:b], each) * leaving[own]
+            chunk = rows.select(spans(starts[a:b], stops[a:b]))
+            found.append(self.each_run(self.within, chunk, bounds, shares)[:2])
         values, fragile = map(np.concatenate, zip(*found, strict=True))
         return Moves(values, fragile)
 
