@@ -19,7 +19,8 @@ INLINE void narrow_rows(vec *x, const jk_narrow *rows, ptrdiff_t i, int p, int c
     const ptrdiff_t stride = contiguous ? 8 : rows->stride;
     x[0] = down(rows->column[0] + i * rows->first_stride, rows->first_stride, contiguous);
     const vec anchor = rows->anchored ? x[0] : splat(1);
-    UNROLL for (int j = 1; j < p; j++) x[j] = down(rows->column[j] + i * stride, stride, contiguous);
+    UNROLL for (int j = 1; j < p; j++)
+        x[j] = down(rows->column[j] + i * stride, stride, contiguous);
     x[p] = load(rows->column[p] + i * 8);
     UNROLL for (int j = 0; j <= p; j++) x[j] -= rows->shift[j] * anchor;
     UNROLL for (int j = 0; j < p; j++) {
@@ -81,7 +82,8 @@ INLINE vec narrow_steps_as(vec *out, const jk_narrow *rows, ptrdiff_t first, ptr
                 sum[p * (p + 1) / 2 + j] += z[c][j];
             }
             UNROLL for (int k = 0; k <= j; k++)
-                UNROLL for (int c = 0; c < CHAINS; c++) sum[j * (j + 1) / 2 + k] += z[c][j] * z[c][k];
+                UNROLL for (int c = 0; c < CHAINS; c++)
+                    sum[j * (j + 1) / 2 + k] += z[c][j] * z[c][k];
         }
     }
     UNROLL for (int j = 0; j <= p; j++)

@@ -159,9 +159,11 @@ INLINE void pack_as(double *panel, const jk_block *block, ptrdiff_t first, ptrdi
         for (ptrdiff_t i = 0; i < whole; i += BAND) {
             const double *base = anchor + i;
             if (block->index)
-                pack_by_row(panel + i, block, first + i, BAND, shift, base, is_float32, 1, 1, ahead);
+                pack_by_row(panel + i, block, first + i, BAND, shift, base, is_float32, 1, 1,
+                            ahead);
             else
-                pack_by_row(panel + i, block, first + i, BAND, shift, base, is_float32, 0, 1, ahead);
+                pack_by_row(panel + i, block, first + i, BAND, shift, base, is_float32, 0, 1,
+                            ahead);
         }
     for (ptrdiff_t j = 0; whole < padded && j < block->columns; j++) {
         double *to = panel + j * JK_STRIDE;

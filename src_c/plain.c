@@ -211,5 +211,6 @@ static void gaps(double *out, ptrdiff_t step, const jk_block *block, ptrdiff_t f
 }
 
 const jk_vector jk_plain = {
-    "plain", 1, pack, gram, triangular, product, combine, project, each_exp, each_log, gaps, NULL, NULL,
+    "plain", 1, pack, gram, triangular, product, combine, project, each_exp, each_log, gaps,
+    NULL, NULL,
 };
