@@ -115,6 +115,10 @@ class Equations(ABC):
     def finer(self, old: Coordinates) -> Coordinates:
         return replace(old, per_unit=4 * old.per_unit, stencil=Stencil(old.stencil.steps / 4))
 
+    def faint(self, at: Coordinates) -> tuple[FloatArray, FloatArray] | None:
+        """Once Λ is whitened: a change in θ whose curvature is only rounding, and usual changes."""
+        return None
+
     def shortened(self, theta: FloatArray, old: Coordinates, share: float) -> Coordinates:
         """With second-order differences over this share of each step."""
         steps = np.column_stack([representable(theta, share * s) for s in old.stencil.steps.T])

@@ -163,6 +163,14 @@ class IndexEquations(Equations):
     def finer(self, old: Coordinates) -> Coordinates:
         return replace(old, stencil=Stencil(old.stencil.steps / 4))
 
+    def faint(self, at: Coordinates) -> tuple[FloatArray, FloatArray] | None:
+        # A predictor's whitened columns mix all its rows, so the weakest can drown in the others.
+        for span in self.spans:
+            left, values, _ = np.linalg.svd(at.per_unit[span])
+            if values[-1] < 1e-7 * values[0]:
+                return self.from_raw[:, span] @ left[:, :1], self.from_raw
+        return None
+
     def shortened(self, theta: FloatArray, old: Coordinates, share: float) -> Coordinates:
         return replace(old, stencil=Stencil(old.stencil.steps, share))
 

@@ -187,6 +187,8 @@ class Search:
         coordinates = at.coordinates
         if plain is None:
             return solution
+        if faint := self.equations.faint(coordinates):
+            raise self._singular(at.origin, *faint)
         values, vectors = np.linalg.eigh(totals.wobble)
         if self.equations.shape == "minimum" and values[-1] > 1e8:
             # The rows' curvatures all but cancel: the minimum is a curved ridge, as with a × b.

@@ -136,6 +136,21 @@ def test_separation_is_refused(rng):
         )
 
 
+def test_separation_that_runs_until_its_curvature_is_rounding():
+    rng = np.random.default_rng(44)
+    n = rng.choice([25, 40, 200])
+    x, z = rng.integers(-4, 4, n), np.arange(n) < rng.integers(1, 4)
+    y, w = (rng.random(n) < 0.5) & ~z, rng.lognormal(size=n)
+
+    def model(*columns):
+        X = {"eta": np.c_[np.ones(n), *columns]}
+        return jk.IndexMLE(lambda y, eta: y * eta - np.logaddexp(0, eta), 1.0 * y, X, weights=w)
+
+    with pytest.raises(jk.ConvergenceError, match=r"determine 'eta:x2' at|did not converge"):
+        jk.jackknife(model(x, z), blocks=3)
+    assert (jk.jackknife(model(x), blocks=3).standard_error < 10).all()
+
+
 @settings(max_examples=25)
 @given(
     st.sampled_from([1, 15, 17, 128, 129, 300]), st.lists(st.integers(1, 6), min_size=1, max_size=4)
