@@ -7,6 +7,7 @@ import numpy as np
 
 from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.weighing import NARROW
+from jkfast._kernels.dense import VANISHED
 from jkfast._solvers.matrices import multiply
 from jkfast._types import AnyArray, BoolArray, FloatArray, IntArray
 
@@ -143,7 +144,7 @@ class Contrast(Curved):
         changes = (own - a / b * base) / (b + base) if self.relative else own - base
         if self.relative:
             # What is left of a baseline that has fallen to zero is only rounding.
-            changes[abs(b + base) <= 1e-13 * abs(b)] = np.nan
+            changes[abs(b + base) <= VANISHED * abs(b)] = np.nan
         changes[:, self.undefined] = 0
         return changes
 

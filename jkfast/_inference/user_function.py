@@ -11,6 +11,7 @@ from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.transformation import Curved
 from jkfast._deviations.weighing import NARROW
 from jkfast._inference.vectorized import at_once
+from jkfast._kernels.dense import VANISHED
 from jkfast._rows.user_data import returned_vector
 from jkfast._solvers.outcome import Cause
 from jkfast._types import EPSILON, BoolArray, FloatArray
@@ -64,7 +65,10 @@ class UserFunction(Curved):
         )
 
     def deviations(self, deviations: FloatArray) -> FloatArray:
-        plain = self.evaluate(self.origin + deviations) - self.value
+        points = self.origin + deviations
+        # A function that divides by a zero must not get its rounding to divide by.
+        points[abs(points) <= VANISHED * abs(self.origin)] = 0
+        plain = self.evaluate(points) - self.value
         for gain in () if self.gains is None else np.unique(self.gains[self.gains > 1]):
             with np.errstate(invalid="ignore"):
                 finer = self._stretched(deviations, gain)

@@ -7,9 +7,12 @@ cdef extern from *:
     """
     #define JK_FRAGILE 1e-4
     #define JK_LIGHT 0.1
+    #define JK_RESIDUE 1e-11
     """
     const double FRAGILE "JK_FRAGILE"
     const double LIGHT "JK_LIGHT"  # no coefficient rests much on a unit with a smaller share
+    # A replicate below this share of its estimate may be a zero, with a downdate's rounding.
+    const double RESIDUE "JK_RESIDUE"
 
 
 cdef bint solve(double *matrix, double *vector, double *probe, ptrdiff_t n) noexcept nogil

@@ -13,6 +13,7 @@ cdef extern from *:
     """
 
 THRESHOLD = FRAGILE
+VANISHED = RESIDUE
 
 
 cdef bint solve(double *matrix, double *vector, double *probe, ptrdiff_t n) noexcept nogil:

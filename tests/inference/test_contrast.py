@@ -143,3 +143,17 @@ def test_no_unit_is_dropped_from_all_the_lifts_for_the_sake_of_one():
         lift = jk.jackknife(jk.Mean(x, by=by), on_failure="drop").contrast(0, relative=True)
     alone = jk.jackknife(jk.Mean(x[:, 1], by=by)).contrast(0, relative=True)
     assert_allclose(lift.standard_error, [np.nan, *alone.standard_error])
+
+
+@pytest.mark.parametrize("heavy", [1, 4600, 5400, 5700, 9000])
+@pytest.mark.parametrize("n", [3, 19, 20])
+def test_a_baseline_that_rests_on_one_conversion(n, heavy):
+    y, w = np.r_[1, np.zeros(n - 1), 1, 1, np.zeros(n - 2)], np.r_[heavy, np.ones(2 * n - 1)]
+    r = jk.jackknife(jk.Mean(y, by=np.arange(2 * n) // n, weights=w))
+    for lift in lambda: r.contrast(0, relative=True), lambda: r.transform(lambda m: m[1] / m[0]):
+        with pytest.warns(jk.JackknifeWarning, match="without row 0 gives a value that is not fin"):
+            assert np.isnan(lift().standard_error).all()
+    roots = np.sqrt(
+        [np.average(np.delete(y[:n], i), weights=np.delete(w[:n], i)) for i in range(n)]
+    )
+    assert_allclose(r.transform(lambda m: np.sqrt(m[0])).replicates()[:n, 0], roots, atol=1e-12)

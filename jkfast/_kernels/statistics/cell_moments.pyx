@@ -8,7 +8,7 @@ cimport cython
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
-from jkfast._kernels.dense cimport FRAGILE
+from jkfast._kernels.dense cimport FRAGILE, RESIDUE
 from jkfast._kernels.statistics.cells cimport BLOCK, MEAN, RATIO, TOTAL, Cells, add
 
 from collections import namedtuple
@@ -217,7 +217,7 @@ cdef class Sweep:
         a, b = &self.estimate[k, self.first], &self.estimate[self.bases[k], self.first]
         for j in range(self.width):
             # What is left of a baseline that has fallen to zero is only rounding.
-            left = (b[j] + base[j]) * (fabs(b[j] + base[j]) > 1e-13 * fabs(b[j]))
+            left = (b[j] + base[j]) * (fabs(b[j] + base[j]) > RESIDUE * fabs(b[j]))
             self.change[j] = (own[j] - a[j] / b[j] * base[j]) / left
 
     cdef inline void pull(self, ptrdiff_t k, ptrdiff_t base, double copies) noexcept nogil:
@@ -229,7 +229,7 @@ cdef class Sweep:
             self.change[j] = -moved[j]
             if self.relative:
                 b = self.estimate[base, self.first + j]
-                self.change[j] /= b * (b + moved[j]) * (fabs(b + moved[j]) > 1e-13 * fabs(b))
+                self.change[j] /= b * (b + moved[j]) * (fabs(b + moved[j]) > RESIDUE * fabs(b))
         join(&self.pull_mean[k, 0], &self.pull_squares[k, 0], self.change, self.pulled[k], copies,
              1, self.width)
         self.pulled[k] += copies

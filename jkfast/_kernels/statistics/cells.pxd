@@ -30,8 +30,8 @@ cdef class Cells:
     cdef jk_block code
     cdef const int[::1] places
     cdef const double[::1] counts, weights
-    cdef const double[:, ::1] theta
-    cdef bint weighted, centered, single
+    cdef const double[:, ::1] theta, remainder
+    cdef bint weighted, centered, refined, single
     cdef double[2 + 2 * BLOCK] terms
     cdef const char *tops[128]  # where each of a few columns starts
     cdef ptrdiff_t[128] steps

@@ -23,6 +23,7 @@ class Cells:
         counts: FloatArray | None,
         weights: FloatArray | None,
         theta: FloatArray | None,
+        remainder: FloatArray | None,
     ) -> None: ...
     def totals(self) -> FloatArray: ...
     def row_moments(

@@ -117,6 +117,8 @@ cdef inline ptrdiff_t load(Cells cells, ptrdiff_t i, ptrdiff_t first,
     else:
         for j in range(width):
             y[j] = w * (y[j] - theta[j])
+    for j in range(width if cells.refined else 0):
+        y[j] -= cells.remainder[k, first + j] * (x[j] if cells.kind == RATIO else w)
     return k
 
 
@@ -162,17 +164,20 @@ cdef class Cells:
     """The rows of one chunk. `y` and `x` are lists of sources, and `codes` is one or None.
 
     `places` turns a code into a group. `theta` has a row for each group, or is None for zeros.
+    `remainder` is what rounding took from it, or None where that does not matter.
     `counts` and `weights` are each row's copies and their total weight, or None for ones.
     """
 
     def __cinit__(self, int kind, ptrdiff_t size, ptrdiff_t groups, y, x, codes,
                   const int[::1] places not None, const double[::1] counts,
-                  const double[::1] weights, const double[:, ::1] theta):
+                  const double[::1] weights, const double[:, ::1] theta,
+                  const double[:, ::1] remainder):
         cdef ptrdiff_t b, j, paired = 0
         self.kind, self.size, self.groups, self.places = kind, size, groups, places
         self.counts, self.weights, self.theta = counts, weights, theta
         self.weighted = counts is not None
         self.centered = theta is not None
+        self.remainder, self.refined = remainder, remainder is not None
         self.owners = [y, x, codes]
         self.n_blocks = len(y) + len(x)
         self.y = <jk_block *> calloc(self.n_blocks, sizeof(jk_block))
@@ -191,8 +196,10 @@ cdef class Cells:
         describe(&self.code, codes, size)
         self.length = 2 + self.q + paired
         self.single = self.q == len(y) == 1 and len(x) <= 1 and self.y.index == NULL
+        self.single &= not self.refined
         if (
-            paired != self.q * (kind == RATIO)
+            (self.refined and np.shape(remainder) != (groups, self.q))
+            or paired != self.q * (kind == RATIO)
             or (self.weighted and not counts.shape[0] == weights.shape[0] == size)
             or (self.centered and (theta.shape[0] != groups or theta.shape[1] != self.q))
             or np.min(places) < 0

@@ -148,6 +148,25 @@ def test_groups_far_apart_keep_their_digits(rng):
     assert_allclose(far.standard_error, near.standard_error, 1e-10)
 
 
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize("design", ["rows", "strata", "replicates", "ratio"])
+def test_far_from_zero_with_one_heavy_row(rng, design, columns):
+    far = 1.7e9 + rng.standard_normal((60, columns))
+    row, w = np.arange(60), np.r_[5000, rng.uniform(0.02, 0.06, 59)]
+    options = {
+        "strata": {"strata": row % 4},
+        "replicates": {"replicate_weights": jk.ReplicateWeights(w[:, None] * (1 - np.eye(60)), 1)},
+    }.get(design, {})
+    kind, below = (jk.Ratio, [np.ones(60)]) if design == "ratio" else (jk.Mean, [])
+    found, expected = (
+        jk.jackknife(kind(x, *below, by=row // 30, weights=w), **options)
+        for x in (far, far - 1.7e9)
+    )
+    for ask in lambda r: r, lambda r: r.contrast(0), lambda r: r.transform(lambda m: m[0]):
+        tolerance = 1e-9 if ask(found) is found else 1e-5
+        assert_allclose(ask(found).standard_error, ask(expected).standard_error, tolerance)
+
+
 def test_labels_names_and_frames(rng):
     d = pd.DataFrame({"u": rng.normal(size=80), "v": rng.integers(0, 9, 80, dtype="i1")})
     d["arm"] = pd.Categorical(rng.choice(["new", "old"], 80), ["old", "unused", "new"])

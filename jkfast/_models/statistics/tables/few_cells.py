@@ -32,12 +32,13 @@ class SomeGroups(LeaveOut):
         codes[groups] = np.arange(len(groups))
         # Nothing is read of the last group, and no unit can empty one that is so heavy.
         totals = np.vstack([fit.totals[groups], np.full(fit.totals.shape[1], 1e300)])
-        theta = fit.grouping.theta
+        theta, remainder = fit.grouping.theta, fit.grouping.remainder
         grouping = replace(
             fit.grouping,
             groups=len(totals),
             places=codes[fit.grouping.places],
             theta=None if theta is None else theta[np.r_[groups, 0]],
+            remainder=None if remainder is None else remainder[np.r_[groups, 0]],
         )
         estimate = fit.estimate.reshape(-1, width)[np.r_[groups, 0]].ravel()
         small = replace(

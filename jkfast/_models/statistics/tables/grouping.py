@@ -26,13 +26,29 @@ class Grouping:
     columns: int
     places: AnyArray
     theta: FloatArray | None = None
+    remainder: FloatArray | None = None
 
     def cells(self, chunk: Chunk) -> Cells:
         y, x = self._sources(chunk)
         weighted = chunk.table.weighted or chunk.copies is not None
         counts, weights = (chunk.counts(), chunk.totals()) if weighted else (None, None)
         labels = chunk.source("by"), self.places
-        return Cells(self.kind, chunk.size, self.groups, y, x, *labels, counts, weights, self.theta)
+        about = self.theta, self.remainder
+        return Cells(self.kind, chunk.size, self.groups, y, x, *labels, counts, weights, *about)
+
+    def refine(self, rows: Rows, run: Runner, totals: FloatArray) -> None:
+        """Find what rounding took from `theta`, if some column lies far from zero for its spread.
+
+        A unit that holds most of a group would multiply that into the group's deviation.
+        """
+        assert self.theta is not None
+        terms, group = self.each_row(rows.sample(min(64, 2**16 // self.columns + 2)))
+        gaps, below = self.split(terms)
+        assert below is not None
+        if not (abs(gaps).sum(axis=0) < 1e-3 * abs(below * self.theta[group]).sum(axis=0)).any():
+            return
+        left = rows.reduce(lambda chunk: self.cells(chunk).totals(), run, self.width(rows))
+        self.remainder = self.split(left)[0] / np.asarray(self.split(totals)[1])
 
     def _sources(self, chunk: Chunk) -> tuple[list[Source], list[Source]]:
         """The numerators, and a denominator for each if they are ratios."""
@@ -89,7 +105,7 @@ class Grouping:
         return max(min(rows.width + 2, chunking.CHUNK_NUMBERS // max(256, 32 * self.groups)), 1)
 
     def totals(self, rows: Rows, run: Runner, check: bool) -> FloatArray:
-        plain = replace(self, theta=None)
+        plain = replace(self, theta=None, remainder=None)
 
         def task(chunk: Chunk) -> FloatArray:
             if (terms := plain.plain_terms(chunk)) is None:

@@ -25,6 +25,7 @@ from jkfast._models.statistics.tables.table_fit import TableFit
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import Column
 from jkfast._rows.field import finite_array
+from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._solvers.quantiles import Distribution
 from jkfast._types import BoolArray, Center, Data, FloatArray, MethodName, NanPolicy, Source
@@ -50,6 +51,9 @@ class _Below(Grouping):
 
     def _sources(self, chunk: Chunk) -> tuple[list[Source], list[Source]]:
         return [(indicators(chunk.matrix("X"), _codes(chunk), self.cuts, self.heights), None)], []
+
+    def refine(self, rows: Rows, run: Runner, totals: FloatArray) -> None:
+        """Shares lie between 0 and 1, so they need no more digits."""
 
 
 @dataclass(eq=False, kw_only=True)

@@ -71,6 +71,7 @@ class TableFit(SumsFit):
             check_magnitudes(names, sizes)
         if kind != Entry.TOTAL:
             grouping.theta = estimate.reshape(grouping.groups, -1)
+            grouping.refine(rows, run, totals)
         return cls(
             rows=rows,
             title=title + (f" by {len(totals):,} groups" if names.groups is not None else ""),
