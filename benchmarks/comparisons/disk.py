@@ -17,7 +17,8 @@ from timing import agree, heading, paired, report, report_cost, report_memory
 # It prints the seconds of one call after a small one, and the most anonymous megabytes.
 ALONE = """
 import glob, re, resource, sys, threading, time
-resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
+if {capped}:
+    resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
 import jkfast as jk
 from problems import PANEL_ON_DISK
 def anonymous():
@@ -45,7 +46,9 @@ READERS = {
 
 def alone(folder, reader="a pyarrow Dataset"):
     module, name = READERS[reader]
-    command = [sys.executable, "-c", ALONE.format(module=module, reader=name), folder]
+    # The cap counts address space that is only reserved too, and polars can abort under it.
+    code = ALONE.format(module=module, reader=name, capped=module != "polars")
+    command = [sys.executable, "-c", code, folder]
     output = subprocess.check_output(command, cwd=Path(__file__).parents[1])
     return tuple(map(float, output.split()))
 

@@ -42,7 +42,9 @@ class Grouping:
         A unit that holds most of a group would multiply that into the group's deviation.
         """
         assert self.theta is not None
-        terms, group = self.each_row(rows.sample(min(64, 2**16 // self.columns + 2)))
+        if self.columns > 4096:
+            return  # So wide a table has few rows, and a sample would cost as much as the fit.
+        terms, group = self.each_row(rows.sample(32))
         gaps, below = self.split(terms)
         assert below is not None
         if not (abs(gaps).sum(axis=0) < 1e-3 * abs(below * self.theta[group]).sum(axis=0)).any():
