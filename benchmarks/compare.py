@@ -24,7 +24,7 @@ def draw(path):
     """For each case, the fastest peer."""
     nearest = {}
     for case, peer, ratio in sorted(SPEEDUPS, key=lambda row: -row[2]):
-        if peer not in ("one", "baseline", "blocked NumPy", "a NumPy loop"):
+        if peer not in ("one", "plain", "baseline", "blocked NumPy", "a NumPy loop"):
             nearest[case] = peer.split(",")[0], ratio
     nearest = dict(sorted(nearest.items(), key=lambda item: -item[1][1]))
     peers, ratios = zip(*nearest.values(), strict=True)
