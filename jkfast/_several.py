@@ -22,6 +22,7 @@ from jkfast._rows.field import pandas_index
 from jkfast._rows.pairing import Pairing
 from jkfast._rows.rows import Rows
 from jkfast._rows.store import has_places
+from jkfast._rows.stored.lazy import Company
 from jkfast._rows.table import Table
 from jkfast._types import BoolArray, FloatArray
 from jkfast._units.labelling import Labelling
@@ -84,10 +85,11 @@ def _in_tables(call: Call, given: dict[str, Given]) -> tuple[dict[str, Given], L
     # Rows are best stored by cluster, if that puts those of every model in the same order.
     for sorts in (len(unread) == len(models), False):
         stored, labels = dict(models), call.labels
+        company = Company([model._deferred for model in models.values() if model._deferred], {})
         for name in unread:
             with about(name):
                 stored[name], labels = models[name]._stored(
-                    call.labels._replace(sorts=sorts), call.run
+                    call.labels._replace(sorts=sorts), call.run, company
                 )
         first, *others = (_order(stored[name]._rows) for name in unread)
         if not sorts or all(np.array_equal(first, order) for order in others):

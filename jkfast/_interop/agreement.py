@@ -40,6 +40,8 @@ def warn_if_moved(
     claim: Claim, estimate: FloatArray, errors: FloatArray, names: Sequence[str]
 ) -> None:
     """For scores that were given with an estimate, at which they should add up to zero."""
+    # A parameter that is zero in every sample still has the others' rounding.
+    errors = errors + 1e-10 * abs(estimate).max()
     if (moved := _differs(estimate, claim.estimate, errors)).any():
         with np.errstate(divide="ignore"):
             most = np.max(abs(estimate - claim.estimate)[moved] / errors[moved])

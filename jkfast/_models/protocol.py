@@ -61,6 +61,7 @@ from jkfast._rows.chunk import Chunk
 from jkfast._rows.formula.wording import Wording
 from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
+from jkfast._rows.stored.lazy import Company
 from jkfast._solvers.outcome import Refit
 from jkfast._types import BoolArray, Center, Data, FloatArray, IntArray, MethodName
 from jkfast._units.batch import Batch
@@ -70,6 +71,7 @@ from jkfast._units.units import Units
 if TYPE_CHECKING:
     from jkfast._models.equations import EquationFit
     from jkfast._models.regression.predictor import Predictor
+    from jkfast._rows.formula.deferred import Deferred
 
 T = TypeVar("T")
 
@@ -162,7 +164,14 @@ class Model(ABC):
         """Whether it can only be fitted as `_stored` gives it."""
         return False
 
-    def _stored(self, labels: Labelling, run: Runner) -> tuple[Self, Labelling]:
+    @property
+    def _deferred(self) -> "Deferred | None":
+        """Its formula, if that is on a frame which has not been read."""
+        return None
+
+    def _stored(
+        self, labels: Labelling, run: Runner, company: Company | None = None
+    ) -> tuple[Self, Labelling]:
         """This model and the labels, with rows that come in pieces read into scratch files."""
         table, labels, _ = labels.stored_with(self._rows, {}, run)
         return self._over(table), labels
@@ -301,11 +310,11 @@ class Fit(ABC):
 
     @property
     def predictor(self) -> "Predictor | No":
-        return self._no("linear predictor", "It is offered for OLS, GLM, RLM and from_predictor.")
+        return self._no_predictor()
 
     def own_predictions(self, units: Units) -> Callable[[Batch], FloatArray] | No:
         """For a fit that predicts from more than its parameters: a batch's rows, each left out."""
-        return self._no("linear predictor", "It is offered for OLS, GLM, RLM and from_predictor.")
+        return self._no_predictor()
 
     @property
     def dispersion(self) -> Callable[[Runner], float] | No:
@@ -318,6 +327,9 @@ class Fit(ABC):
 
     def _no(self, what: str, remedy: str = "") -> No:
         return No(f"{self.title} has no {what}. {remedy}".strip())
+
+    def _no_predictor(self) -> No:
+        return self._no("linear predictor", "It is offered for OLS, GLM, RLM and from_predictor.")
 
     @property
     def width(self) -> int:

@@ -16,6 +16,7 @@ def fit(diagonal, weights=1.0):
 
 PLAIN, RIDGE, WHOLE = fit([0, 0, 0]), fit([0, 60, 60]), fit([60, 60, 60])
 EARLY = RIDGE + np.array([0.1, -0.1, 0.2])
+FAR = np.array([1e4, 0, 0])
 WEIGHTED = fit([0, 600, 600], w)
 
 
@@ -61,6 +62,12 @@ def ridge(pattern, bad):
         given(columns=FULL),
         given(columns=FULL, penalty=[0, 60, 60]),
         same=given(),
+    ),
+    ridge("spares 'Intercept'. Give that parameter 0", given(penalty=60 * np.eye(3))),
+    case(
+        "spares 'Intercept'. Give that parameter 0",
+        given(RIDGE + FAR, first=FULL @ RIDGE - y, penalty=[60, 60, 60]),
+        given(RIDGE + FAR, first=FULL @ RIDGE - y, penalty=[0, 60, 60]),
     ),
     case(
         "has the weights in it already",

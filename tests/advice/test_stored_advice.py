@@ -1,6 +1,7 @@
 """Frames that are not in memory."""
 
 import contextlib
+import datetime
 import itertools
 
 import numpy as np
@@ -13,9 +14,15 @@ from jkfast import OLS, RLM, jackknife
 
 from following import case, cases, chunks, d, follow, g, w
 
+FAR = "9999-12-31T00:00:00"
+
 
 def frames():
     return iter([d[:50], d[50:]])
+
+
+def days():
+    return [d.assign(day=[datetime.date(2020 + t, 1, 1) for t in d.t])]
 
 
 def model(frame=frames, **options):
@@ -60,6 +67,18 @@ def plainly(pattern, bad, remedy=model):
     plainly(
         "different time zones",
         lambda: model(lambda: [d.assign(t=pd.to_datetime(d.t, utc=utc)) for utc in (True, False)]),
+    ),
+    plainly(
+        "t has times in several units",
+        lambda: model(
+            lambda: [d.assign(t=np.datetime64(t)) for t in ("2020-01-01T00:00:00.000000001", FAR)]
+        ),
+    ),
+    case(
+        r"'day' holds dates.*I\(day.astype",
+        lambda: OLS.from_formula("y ~ I(day.dt.year)", days),
+        lambda: OLS.from_formula("y ~ I(day.astype('M8[s]').dt.year)", days),
+        same=lambda: OLS.from_formula("y ~ I(t + 2020)", d),
     ),
     case(
         "uses the series z.*to_numpy",
@@ -148,8 +167,31 @@ def test_a_first_file_without_a_type(tmp_path):
     text.to_parquet(tmp_path / "1.parquet")
     schema = ds.dataset(tmp_path / "1.parquet").schema
     follow(
-        "1.parquet' cannot be read.*with schema=",
+        "1.parquet'. Open the dataset with schema=",
         lambda: model(ds.dataset(tmp_path)),
         lambda: model(ds.dataset(tmp_path, schema=schema)),
+        lambda: model(d),
+    )
+
+
+def test_files_whose_types_do_not_match(tmp_path):
+    d[:50].astype({"t": str}).to_parquet(tmp_path / "0.parquet", index=False)
+    d[50:].to_parquet(tmp_path / "1.parquet", index=False)
+    follow(
+        "t has types that do not match.*int64 in .*1.parquet.*its function to_batches",
+        lambda: model(ds.dataset(tmp_path)),
+        lambda: model(ds.dataset(tmp_path).to_batches),
+        lambda: model(d),
+    )
+
+
+def test_a_filter_on_files_of_different_widths(tmp_path):
+    d[:50].astype({"x": "f4"}).to_parquet(tmp_path / "0.parquet", index=False)
+    d[50:].to_parquet(tmp_path / "1.parquet", index=False)
+    schema = ds.dataset(tmp_path / "1.parquet").schema
+    follow(
+        "x needs the type double.*schema=",
+        lambda: model(ds.dataset(tmp_path).filter(ds.field("g") >= 0)),
+        lambda: model(ds.dataset(tmp_path, schema=schema).filter(ds.field("g") >= 0)),
         lambda: model(d),
     )

@@ -309,6 +309,87 @@ def test_numbers_as_text_are_refused():
         jk.jackknife(ols("k ~ z")(lambda: iter(parts(frame))), clusters="state")
 
 
+@pytest.mark.parametrize("wrap", [pa.table, pa.record_batch])
+def test_arrow_may_wrap_a_buffer_that_is_refilled(wrap):
+    def frames():
+        buffers = {name: np.empty(100) for name in "xz"}
+        for part in parts(SALES, range(0, N + 1, 100)):
+            for name, buffer in buffers.items():
+                buffer[:] = part[name]
+            yield wrap(buffers)
+
+    assert_as_in_memory(ols("z ~ x"), frames)
+
+
+DAYS = np.datetime64("2020-01-01") + SALES.month.to_numpy()
+HOURS = np.where(SALES.index < 450, 0, SALES.region).astype("m8[h]")
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize(
+    ("narrow", "wide", "formula"),
+    [
+        (SALES.k > 0, np.where(SALES.index < 450, SALES.k > 0, SALES.k), "z ~ v"),
+        (DAYS, (DAYS + HOURS).astype("M8[us]"), "z ~ x | v"),
+    ],
+    ids=["booleans", "days"],
+)
+def test_no_file_is_cast_to_a_narrower_kind(tmp_path, narrow, wide, formula, step):
+    own = [pa.table({"z": SALES.z, "x": SALES.x, "v": np.asarray(v)}) for v in (narrow, wide)]
+    write(tmp_path, [own[0][:450], own[1][450:]][::step])
+    frame = pd.concat(parts(SALES.assign(v=wide), (0, 450, N))[::step], ignore_index=True)
+    assert_as_in_memory(ols(formula), ds.dataset(tmp_path), frame)
+
+
+def test_a_far_date_does_not_overflow_a_finer_unit():
+    frame = SALES.assign(v=DAYS.astype("M8[us]"))
+    frame.loc[500::9, "v"] = pd.Timestamp("9999-12-31")
+    pieces = [frame[:450].astype({"v": "M8[ns]"}), frame[450:]]
+    assert_as_in_memory(ols("z ~ I(v.dt.year)"), lambda: pieces, frame)
+
+
+def test_a_null_in_a_dictionary_is_missing():
+    codes = SALES.region.to_numpy()
+    table = pa.table({"z": SALES.z, "v": pa.DictionaryArray.from_arrays(codes, ["a", None, "b"])})
+    frame = SALES.assign(v=np.array(["a", None, "b"])[codes])
+    assert_as_in_memory(ols("z ~ v"), lambda: [table], frame)
+
+
+@pytest.mark.parametrize("term", ["v.str.contains('ph'):x", "I(v.str.startswith('t') * x)"])
+def test_a_test_of_text_with_gaps_is_a_number(term):
+    frame = SALES.assign(v=SALES.device.mask(SALES.k == 3))
+    ours, _ = assert_as_in_memory(ols(f"z ~ {term}"), lambda: parts(frame), frame)
+    assert len(ours.names) == 2
+
+
+def test_a_product_with_booleans_that_are_objects_is_a_number():
+    flag = (SALES.k > 0).astype(object).mask(SALES.k == 3, None)
+    frame = SALES.assign(v=flag, product=flag.astype(float) * SALES.month)
+    ours, _ = assert_as_in_memory(ols("z ~ I(v * month)"), lambda: parts(frame), frame)
+    oracle.assert_same(ours, jk.jackknife(ols("z ~ product")(frame)), 1e-9)
+
+
+def test_a_variable_may_name_a_column():
+    def build(data, name="x"):
+        return jk.OLS.from_formula("z ~ Q(name)", data)
+
+    assert_as_in_memory(build, lambda: parts(SALES))
+
+
+@pytest.mark.parametrize("clusters", [None, "state"])
+def test_several_models_read_a_source_without_an_order_once(rng, clusters):
+    def frames():
+        return [SALES[:1], SALES[1:].sample(frac=1, random_state=rng)]
+
+    def both(*data):
+        models = {"a": ols("z ~ x")(data[0]), "b": jk.RSquared(ols("k ~ w")(data[-1]))}
+        return jk.jackknife(models, clusters=clusters)
+
+    oracle.assert_same(both(frames), both(SALES), 1e-9)
+    with pytest.raises(ValueError, match="cannot be paired"):
+        both(frames, lambda: frames())
+
+
 def test_models_and_results_pickle(tmp_path):
     model = ols("y ~ I(x * math.pi) | user")(ds.dataset(files(tmp_path)))
     result = jk.jackknife(pickle.loads(pickle.dumps(model)), clusters="shop")

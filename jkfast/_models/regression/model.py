@@ -34,6 +34,7 @@ from jkfast._rows.rows import Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.sources.stream import Stream
 from jkfast._rows.stored.frames import as_lazy
+from jkfast._rows.stored.lazy import Company
 from jkfast._rows.stored.tables import ABSORB
 from jkfast._rows.table import Table, all_rows
 from jkfast._types import BoolArray, Data, FloatArray, NanPolicy
@@ -159,10 +160,16 @@ class Regression(EquationModel):
     def _must_be_stored(self) -> bool:
         return bool(self._unread or self._to_absorb)
 
-    def _stored(self, labels: Labelling, run: Runner) -> tuple[Self, Labelling]:
+    @property
+    def _deferred(self) -> "Deferred | None":
+        return self._unread[0] if self._unread else None
+
+    def _stored(
+        self, labels: Labelling, run: Runner, company: Company | None = None
+    ) -> tuple[Self, Labelling]:
         if self._unread:
             deferred, options = self._unread
-            columns = deferred.evaluate(labels.columns(None), labels.order(None), run)
+            columns = deferred.evaluate(labels.columns(None), labels.order(None), run, company)
             return self._of_columns(columns, options), labels
         table, labels, factors = labels.stored_with(self._rows, self._to_absorb or {}, run)
         model = copy.copy(self)

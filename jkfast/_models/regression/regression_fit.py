@@ -106,7 +106,7 @@ class RegressionFit(SmoothFit):
         return HeldScale(terms, self.loss.scale) if self.holds_scale else super().held_scale
 
     @property
-    def predictor(self) -> Predictor:
+    def predictor(self) -> Predictor | No:
         return Predictor(self, "offset" in self.rows.fields, self.responses)
 
     def responses(self, run: Runner) -> Callable[[Chunk], FloatArray] | No:
@@ -114,7 +114,8 @@ class RegressionFit(SmoothFit):
 
     @property
     def dispersion(self) -> Callable[[Runner], float] | No:
-        return self.predictor.dispersion if self.loss.form.family else super().dispersion
+        own = self.predictor
+        return own.dispersion if own and self.loss.form.family else super().dispersion
 
     def prepared(self, method: MethodName, units: Units, run: Runner) -> Self:
         if method != "full" or self.exact or units.reweighs:

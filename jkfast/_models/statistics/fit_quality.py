@@ -1,7 +1,7 @@
 """The residual variance and R² of a least-squares fit, after Miller (1974)."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -19,12 +19,16 @@ from jkfast._models.statistics.sums_fit import FromSums, SumsFit
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.rows import Reweighted, Rows
 from jkfast._rows.runner import Runner
+from jkfast._rows.stored.lazy import Company
 from jkfast._solvers.matrices import multiply, sum_runs
 from jkfast._solvers.outcome import Refit
 from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.batch import Batch, Footprint
 from jkfast._units.labelling import Labelling
 from jkfast._units.units import Factors, Units
+
+if TYPE_CHECKING:
+    from jkfast._rows.formula.deferred import Deferred
 
 # Where each sum is: the count, Σw, Σw(y - center), Σw(y - center)², Σwr², and the score.
 COUNT, WEIGHT, SUM, SQUARES, RESIDUALS, SCORE = range(6)
@@ -190,8 +194,14 @@ class _FitQuality(Model):
     def _must_be_stored(self) -> bool:
         return self._ols._must_be_stored
 
-    def _stored(self, labels: Labelling, run: Runner) -> tuple[Self, Labelling]:
-        ols, labels = self._ols._stored(labels, run)
+    @property
+    def _deferred(self) -> "Deferred | None":
+        return self._ols._deferred
+
+    def _stored(
+        self, labels: Labelling, run: Runner, company: Company | None = None
+    ) -> tuple[Self, Labelling]:
+        ols, labels = self._ols._stored(labels, run, company)
         return type(self)(ols), labels
 
     def _fit(self, request: Request) -> SumsFit:

@@ -8,7 +8,6 @@ import copy
 import gc
 import importlib
 from collections.abc import Mapping
-from itertools import chain
 from types import ModuleType
 from typing import Any
 
@@ -23,7 +22,7 @@ from jkfast._rows.labels.several import combined
 from jkfast._rows.origin import no_such_column
 from jkfast._rows.runner import Runner
 from jkfast._rows.stored.as_pandas import stored_frame
-from jkfast._rows.stored.lazy import LazyFrame
+from jkfast._rows.stored.lazy import Company, LazyFrame
 from jkfast._rows.stored.spill import Order
 from jkfast._types import Data, NanPolicy
 
@@ -80,20 +79,32 @@ class Deferred:
             if name not in self.source.names:
                 raise no_such_column(argument, name, self.source.names)
 
-    def evaluate(self, labels: Mapping[str, Data], order: Order | None, run: Runner) -> Columns:
-        """`labels` has a column's name for each of the jackknife's arguments."""
+    def _frame(
+        self, labels: Mapping[str, Data], order: Order | None, run: Runner, every: list["Deferred"]
+    ) -> Data:
+        """It has the columns of all the call's formulas, which show whether their rows pair."""
         parts = {argument: combined(name, self.source.names) for argument, name in labels.items()}
         for argument, names in parts.items():
             for name in names:
                 self._check_names({argument: name})
-        reading = self.reading
-        wanted = {*reading.columns, *self.extras.values(), *chain(*parts.values())}
+        wanted = {name for own in every for name in (*own.reading.columns, *own.extras.values())}
+        wanted.update(*parts.values())
         names = [name for name in self.source.names if name in wanted]
-        if order and reading.is_orderless:
+        if order and all(own.reading.is_orderless for own in every):
             order = Order(parts[order.clusters][0], order.strata and parts[order.strata][0])
         else:
             order = None
-        frame = stored_frame(self.source, names, reading.computed, order, run)
+        computed = {name for own in every for name in own.reading.computed}
+        return stored_frame(self.source, names, computed, order, run)
+
+    def evaluate(
+        self, labels: Mapping[str, Data], order: Order | None, run: Runner, company: Company | None
+    ) -> Columns:
+        """`labels` has a column's name for each of the jackknife's arguments."""
+        every, frames = company or Company([self], {})
+        if (key := id(self.source.given)) not in frames:
+            frames[key] = self._frame(labels, order, run, every)
+        frame, reading = frames[key], self.reading
         for name, value in reading.variables.items():
             if pandas_index(value) is not None and len(value) == len(frame):
                 raise TypeError(

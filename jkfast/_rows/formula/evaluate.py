@@ -250,9 +250,12 @@ def factors_of(
     )
 
     columns = {}
+    # A variable in Q() names a column that the formula's text does not.
+    variables = (v for factor in wanted for v in re.findall(r"\bQ\((\w+)\)", factor.expr))
+    texts = [factor.expr for factor in wanted] + [str(context.get(v, "")) for v in variables]
     for shown, key in by_name(frame).items():
         name = SHIELD * shown.isdigit() + shown
-        if any(name.lstrip(SHIELD) in factor.expr for factor in wanted):
+        if any(name.lstrip(SHIELD) in text for text in texts):
             if is_frame(frame[key]):
                 raise ValueError(f"frame has several columns named {key!r}. Rename all but one.")
             as_labels = any(

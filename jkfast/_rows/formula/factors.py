@@ -19,6 +19,7 @@ from jkfast._types import BoolArray, FloatArray, IntArray
 # formulaic takes a column called 1 for the intercept, and drops a level that starts with two
 # underscores. Such names get this character in front, until the columns have been made.
 SHIELD = "\ue000"
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "integer-na")
 
 
 @dataclass(eq=False)
@@ -104,6 +105,9 @@ def as_factor(name: str, value: Any, rows: Evaluator) -> Numbers | Levels:
     series = as_series(name, value, rows)
     if isinstance(value, np.ndarray) and value.dtype == object:
         series = series.infer_objects() if series.map(type).eq(str).any() else series.astype(float)
+    elif series.dtype == object and pandas.api.types.infer_dtype(series) in _NUMERIC:
+        # Arithmetic on booleans with gaps leaves numbers as objects, and they are no levels.
+        series = pandas.to_numeric(series)
     if series.dtype.kind in "OSU":
         return Levels(name, series, None)
     return Numbers({None: _floats(name, series)}, None)

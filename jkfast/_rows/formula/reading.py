@@ -78,8 +78,11 @@ def reading_of(
         labels = root.args[:1] if _calls(root, "C") or _calls(root, "i") else []
         for node in ast.walk(root):
             name = real.get(node.id, node.id) if isinstance(node, ast.Name) else None
-            if _calls(node, "Q") and node.args and isinstance(node.args[0], ast.Constant):
-                name = str(node.args[0].value)
+            if _calls(node, "Q") and node.args:
+                if isinstance(quoted := node.args[0], ast.Constant):
+                    name = str(quoted.value)
+                elif isinstance(quoted, ast.Name) and quoted.id in context:
+                    name = str(context[quoted.id])
             if name is not None:
                 used.append(name)
                 computed |= set() if node in labels else {name}

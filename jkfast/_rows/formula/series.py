@@ -61,6 +61,13 @@ def _holds_decimals(series: Any) -> bool:
     return bool(series.dtype == object and pandas.api.types.infer_dtype(series) == "decimal")
 
 
+def _holds_dates(series: Any) -> bool:
+    """Whether it has Python's dates, which is how Arrow's days come to pandas."""
+    categories = getattr(series.dtype, "categories", None)
+    values = categories if categories is not None and categories.name == TEXT else series
+    return bool(values.dtype == object and pandas.api.types.infer_dtype(values) == "date")
+
+
 def _keeping_ids(floats: FloatArray, series: Data, as_labels: bool) -> Any:
     """A column's values as these floats, unless those would lose the last digits of an id."""
     is_large = bool((abs(floats) >= 2**53).any())
@@ -114,10 +121,11 @@ def quoted(name: str) -> str:
 
 
 def refuse_numbers_as_text(name: str, column: Any) -> None:
-    if column.dtype.kind in "mM":
+    if column.dtype.kind in "mM" or _holds_dates(column):
         raise TypeError(
-            f"Column {name!r} holds dates or durations. Convert it to numbers, or write "
-            f"C({quoted(name)}) for a dummy for each value."
+            f"Column {name!r} holds dates or durations. Convert it to numbers, as with "
+            f"I({quoted(name)}.astype('M8[s]').dt.year), or write C({quoted(name)}) for a dummy "
+            "for each value."
         )
     categories = getattr(column.dtype, "categories", None)
     if column.dtype.kind not in "OU" or (categories is not None and categories.name != TEXT):

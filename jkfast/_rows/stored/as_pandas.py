@@ -103,6 +103,9 @@ def _from_arrow(column: Any) -> Data:
     import pyarrow
     from pyarrow import types
 
+    if types.is_dictionary(column.type) and column.dictionary.null_count:
+        # A null among the levels is a missing value, and no level.
+        column = column.dictionary_decode()
     kind = column.type
     gaps = column.is_null().to_numpy(zero_copy_only=False) if column.null_count else None
     if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
@@ -137,7 +140,7 @@ def _restored(column: Labels, dtype: Any, is_computed: bool, index: Any) -> Any:
                 values = values.set_categories(column.categories, dtype.ordered)
         elif is_computed:
             labels = np.append(column.distinct.astype(object), [None])[values]
-            return pandas.Series(labels, index, dtype=object, copy=False)
+            return pandas.Series(labels, index, dtype=_as_in_memory(column.distinct), copy=False)
         else:
             values = pandas.Categorical.from_codes(values, pandas.Index(column.distinct, name=TEXT))
     elif gaps is not None and values.dtype.kind in "biu":
@@ -150,3 +153,9 @@ def _restored(column: Labels, dtype: Any, is_computed: bool, index: Any) -> Any:
     series = pandas.Series(values, index, copy=False)
     zone = getattr(dtype, "tz", None)
     return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
+
+
+def _as_in_memory(distinct: Data) -> Any:
+    """The type that pandas gives such labels. Its own storage for text would not be in a file."""
+    is_text = isinstance(pandas.Series(distinct).dtype, pandas.StringDtype)
+    return pandas.StringDtype("python", np.nan) if is_text else object

@@ -63,13 +63,13 @@ class StoredColumn:
         self.declared: list[AnyArray | None] = []  # the levels' order, while all the parts agree
 
     def add(self, values: Data) -> None:
-        """It keeps a copy, unless the values cannot change, since a source may refill a buffer."""
+        """It keeps a copy, since a source may refill a buffer, even one that Arrow wraps."""
         categories = None
         kinds = set[str]()
         if isinstance(values, np.ndarray) and values.dtype.kind in "biufmM":
             data = np.ma.getdata(values)
             missing = np.ma.getmaskarray(values).copy() if np.ma.is_masked(values) else None
-            part = Part(data.copy() if _may_change(data) else data, missing)
+            part = Part(data.copy(), missing)
         else:
             labels = encode(self.name, as_column(self.name, values))
             categories = labels.categories
@@ -134,11 +134,24 @@ class StoredColumn:
     def _common(self, arrays: list[AnyArray]) -> np.dtype[Any]:
         """NumPy would make floats of signed and unsigned integers, and merge large ids."""
         dtype = np.result_type(*{array.dtype for array in arrays})
+        if dtype.kind in "mM":
+            return self._time_unit(arrays)
         if dtype.kind != "f" or any(array.dtype.kind == "f" for array in arrays):
             return dtype
         if min(int(array.min()) for array in arrays) >= 0:
             return np.dtype(np.uint64)
         return dtype if max(int(array.max()) for array in arrays) >= 2**63 else np.dtype(np.int64)
+
+    def _time_unit(self, arrays: list[AnyArray]) -> np.dtype[Any]:
+        """NumPy would take the finest unit, in which a far date overflows without a word."""
+        for dtype in sorted({array.dtype for array in arrays}, reverse=True):
+            others = (array for array in arrays if array.dtype != dtype)
+            if all(np.array_equal(x, x.astype(dtype).astype(x.dtype), True) for x in others):
+                return dtype
+        raise TypeError(
+            f"{self.name} has times in several units, and none of those holds them all. Give it "
+            "one unit throughout."
+        )
 
     def joined(self) -> Part:
         self.waiting = [self._as_one(self.waiting)]
@@ -219,14 +232,6 @@ def _kinds(values: AnyArray) -> set[str]:
         "text" if issubclass(kind, str) else f"{kind.__name__} values" for kind in types - numeric
     }
     return others | {"numbers"} if numeric else others
-
-
-def _may_change(array: AnyArray) -> bool:
-    """Only Arrow's memory is sure not to. pandas too hands out views that are read-only."""
-    base: Any = array
-    while isinstance(base, np.ndarray) and base.base is not None:
-        base = base.base
-    return not type(base).__module__.startswith("pyarrow")
 
 
 def _with_distinct(labels: Labels) -> Labels:

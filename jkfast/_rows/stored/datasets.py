@@ -12,13 +12,13 @@ from jkfast._types import Data
 
 class ArrowDataset(LazyFrame):
     def __init__(self, dataset: Any) -> None:
-        self.dataset = dataset
+        self.given = dataset
         self.names = dataset.schema.names
         self.files = getattr(dataset, "files", [])
         self.stamps = self._stamps()
 
     def _stamps(self) -> list[tuple[int | None, int | None]]:
-        found = self.dataset.filesystem.get_file_info(self.files) if self.files else []
+        found = self.given.filesystem.get_file_info(self.files) if self.files else []
         return [(info.size, info.mtime_ns) for info in found]
 
     def _check_unchanged(self) -> None:
@@ -33,16 +33,14 @@ class ArrowDataset(LazyFrame):
     def _fragments(self) -> list[Any] | None:
         """None if the dataset has a filter, which its fragments would not apply."""
         try:
-            return list(self.dataset.get_fragments()) if self.files else None
+            return list(self.given.get_fragments()) if self.files else None
         except ValueError:
             return None
 
     def count(self) -> int | None:
         self._check_unchanged()
-        is_parquet = isinstance(
-            getattr(self.dataset, "format", 0), pyarrow.dataset.ParquetFileFormat
-        )
-        return self.dataset.count_rows() if is_parquet and self._fragments() else None
+        is_parquet = isinstance(getattr(self.given, "format", 0), pyarrow.dataset.ParquetFileFormat)
+        return self.given.count_rows() if is_parquet and self._fragments() else None
 
     def frames(self, names: Sequence[str]) -> Iterable[Data]:
         self._check_unchanged()
@@ -55,10 +53,15 @@ class ArrowDataset(LazyFrame):
 
     def _batches(self, names: list[str]) -> Iterator[Data]:
         options = {"columns": names, "batch_size": BATCH_ROWS}
-        if (fragments := self._fragments()) is None:
-            yield from self.dataset.to_batches(fragment_readahead=1, **options)
-            return
         schema = self._widened(names)
+        if (fragments := self._fragments()) is None:
+            if narrow := [n for n in names if schema.field(n) != self.given.schema.field(n)]:
+                raise TypeError(
+                    f"{narrow[0]} needs the type {schema.field(narrow[0]).type} in some files, but "
+                    "a dataset with a filter keeps its first file's. Open it with schema=."
+                )
+            yield from self.given.to_batches(fragment_readahead=1, **options)
+            return
         # A scanner reads ahead without bound if its reader is slow, so each has little to read.
         for fragment in fragments:
             has_groups = hasattr(fragment, "split_by_row_group")
@@ -73,25 +76,41 @@ class ArrowDataset(LazyFrame):
 
     def _widened(self, names: list[str]) -> Any:
         """A dataset takes its types from its first file, and a later one may need wider ones."""
-        dataset = self.dataset
-        schema = dataset.schema
-        own = [dataset.format.inspect(path, dataset.filesystem) for path in self.files]
+        schema = self.given.schema
+        own = [self.given.format.inspect(path, self.given.filesystem) for path in self.files]
         for name in names:
             place = schema.get_field_index(name)
             field = schema.field(place)
-            kinds = [one.field(name).type for one in own if name in one.names]
-            # A type that no file has was the user's choice.
-            if field.type in kinds:
-                schema = schema.set(place, field.with_type(_widest(field.type, set(kinds))))
+            kinds = {
+                one.field(name).type: path
+                for one, path in zip(own, self.files, strict=True)
+                if name in one.names
+            }
+            # Another type than the first file's was the user's choice.
+            if len(kinds) < 2 or field.type != next(iter(kinds)):
+                continue
+            if (widest := _widest(list(kinds))) is not None:
+                schema = schema.set(place, field.with_type(widest))
+            # A text file is parsed as the type that is asked for, but any other would be cast.
+            elif not isinstance(self.given.format, pyarrow.dataset.CsvFileFormat):
+                found = ", ".join(f"{kind} in {path!r}" for kind, path in kinds.items())
+                raise TypeError(
+                    f"{name} has types that do not match: {found}. Open the dataset with schema= "
+                    "for a later file's type. For the first's, pass its function to_batches."
+                )
         return schema
 
 
-def _widest(first: Any, kinds: set[Any]) -> Any:
-    if len(kinds) == 1:
-        return first
-    plain = (kind.value_type if pyarrow.types.is_dictionary(kind) else kind for kind in kinds)
+def _widest(kinds: list[Any]) -> Any:
+    """A type that holds the values of all these, or None."""
+    types = pyarrow.types
+    plain = [kind.value_type if types.is_dictionary(kind) else kind for kind in kinds]
+    if any(map(types.is_timestamp, plain)):
+        plain = [kind for kind in plain if not types.is_date(kind)]
+    if any(types.is_integer(kind) or types.is_floating(kind) for kind in plain):
+        plain = [kind for kind in plain if not types.is_boolean(kind)]
     schemas = [pyarrow.schema([("column", kind)]) for kind in plain]
     try:
         return pyarrow.unify_schemas(schemas, promote_options="permissive").field(0).type
     except (pyarrow.ArrowTypeError, pyarrow.ArrowInvalid):
-        return first
+        return None

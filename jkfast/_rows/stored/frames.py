@@ -40,14 +40,14 @@ class _Polars(LazyFrame):
     def __init__(self, frame: Data) -> None:
         if not hasattr(frame, "collect_batches"):
             raise TypeError("A LazyFrame needs polars 1.34 or later. Upgrade it, or .collect().")
-        self.frame = frame
+        self.given = frame
         self.names = frame.collect_schema().names()
 
     def frames(self, names: Sequence[str]) -> Iterable[Data]:
         import polars
 
         # A plain name that starts with ^ and ends with $ would be taken for a pattern.
-        chosen = self.frame.select(polars.nth([self.names.index(name) for name in names]))
+        chosen = self.given.select(polars.nth([self.names.index(name) for name in names]))
         # When a file is damaged, polars can end its batches early and raise nothing. So a last row
         # is added, which only a complete reading brings.
         parts = [
@@ -67,14 +67,14 @@ class _Polars(LazyFrame):
 
 class _Dask(LazyFrame):
     def __init__(self, frame: Data) -> None:
-        self.frame = frame
+        self.given = frame
         self.names = list(columns_of(frame._meta))
 
     def frames(self, names: Sequence[str]) -> Iterable[Data]:
         import dask
 
-        keys = by_name(self.frame)
-        parts, shuffles, _ = delayed_parts(self.frame[[keys[n] for n in names if n in keys]])
+        keys = by_name(self.given)
+        parts, shuffles, _ = delayed_parts(self.given[[keys[n] for n in names if n in keys]])
         # Each partition that was computed by itself would repeat the whole shuffle.
         return computed(dask.persist(*parts, optimize_graph=False) if shuffles else parts)
 
@@ -83,7 +83,7 @@ class _Function(LazyFrame):
     """It is called once to learn the columns, and once more for each reading."""
 
     def __init__(self, source: Callable[[], Iterable[Data]]) -> None:
-        self.source = source
+        self.given = source
         first = next(self._checked(), None)
         if first is None:
             raise ValueError("frame() gave no rows. It must return a fresh iterator each time.")
@@ -92,7 +92,7 @@ class _Function(LazyFrame):
         self.marks = {name: _mark(column()) for name, column in columns.items()}
 
     def _checked(self) -> Iterator[Data]:
-        frames = self.source()
+        frames = self.given()
         if is_frame(frames) or is_arrow_table(frames) or not isinstance(frames, Iterable):
             raise TypeError(
                 f"frame() returned a {type(frames).__name__}, but must return an iterator of "

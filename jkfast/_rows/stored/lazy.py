@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 from jkfast._types import Data
 
@@ -9,8 +10,9 @@ BATCH_ROWS = 2**16
 
 
 class LazyFrame(ABC):
-    """`names` are those of its columns."""
+    """`given` is the user's object, and `names` are those of its columns."""
 
+    given: Data
     names: list[str]
 
     @abstractmethod
@@ -20,3 +22,13 @@ class LazyFrame(ABC):
     def count(self) -> int | None:
         """The number of rows, if that costs next to nothing."""
         return None
+
+
+class Company(NamedTuple):
+    """The deferred formulas of one call, and the frames that have been read, by their source's id.
+
+    A source is read once for all of them, since a second reading may give the rows in a new order.
+    """
+
+    formulas: list[Any]
+    frames: dict[int, Data]

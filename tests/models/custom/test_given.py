@@ -237,6 +237,33 @@ def test_nothing_is_copied(rng):
     assert peak < first.nbytes / 2
 
 
+def test_a_constant_column_raises_no_alarm(rng):
+    plain = ridge(rng)
+    model = from_predictor(
+        np.r_[plain.estimate, 1e-20],
+        np.c_[plain.X, np.full(150, 0.1)],
+        plain.full @ plain.estimate - plain.y,
+        1,
+        intercept=True,
+        penalty=7,
+    )
+    assert_allclose(jk.jackknife(model).standard_error[:4], plain.run().standard_error, 1e-9)
+
+
+@pytest.mark.parametrize("is_summed", [True, False])
+def test_scores_alone_predict_nothing(rng, is_summed):
+    own = ridge(rng, "none")
+    each = own.full[:, :, None] * own.full[:, None]
+    scores = own.full * (own.full @ own.estimate - own.y)[:, None]
+    model = jk.Scores(own.estimate, scores, each.sum(axis=0) if is_summed else each)
+    result = jk.jackknife(model, method="linear")
+    for asked in result.predictions, lambda: result.prediction_interval(own.full[:1]):
+        with pytest.raises(ValueError, match="no linear predictor"):
+            asked()
+    with pytest.raises(ValueError, match="no dispersion"):
+        result.cooks_distance()
+
+
 def test_names(rng):
     X, first = pd.DataFrame(rng.standard_normal((30, 2)), columns=["a", "b"]), np.zeros(30)
     labelled = pd.Series([0.0, 0, 0], ["const", "a", "b"])

@@ -61,9 +61,14 @@ def likely_slip(
             yield "estimate has the intercept last. Put it first."
         if factor := multiple(pull):
             yield f"They fit a penalty {factor:.4g} times as large. {_convention(factor, weight)}"
-        if fits(score, 0 * pull):
-            yield "They add up to zero without the penalty. Leave it out."
         slopes = estimate * (np.arange(design.p) != design.anchor)
+        spared = root.T @ (root @ slopes) * (slopes != 0)
+        if (
+            design.intercept
+            and root[:, 0].any()
+            and math.isclose(multiple(spared), 1, rel_tol=LEFT)
+        ):
+            yield "They fit a penalty that spares 'Intercept'. Give that parameter 0 in penalty."
         if ridge := multiple(slopes):
             if design.intercept or design.anchor < 0:
                 yield f"They fit penalty={ridge:.4g}. Pass the one that the fit had."
@@ -76,6 +81,9 @@ def likely_slip(
                 f"They fit a penalty of {ridge:.4g} on the intercept as well. Pass its diagonal, "
                 "with an entry for every parameter."
             )
+        # This comes last, since any score looks like zero beside a penalty that is far too large.
+        if fits(score, 0 * pull):
+            yield "They add up to zero without the penalty. Leave it out."
 
     return f"The derivatives and the penalty do not fit estimate. {next(slips(), OTHERWISE)}"
 

@@ -16,6 +16,7 @@ from jkfast._models.information import Information
 from jkfast._models.protocol import Leverage, No
 from jkfast._models.regression.design import Design
 from jkfast._models.regression.loss_forms import GIVEN
+from jkfast._models.regression.predictor import Predictor
 from jkfast._models.regression.regression_fit import RegressionFit
 from jkfast._models.regression.solving.least_squares import check_magnitudes, checked_products
 from jkfast._rows.chunk import Chunk
@@ -50,6 +51,11 @@ class SummedFit(OnePoint, RegressionFit):
     @property
     def information(self) -> Information | No:
         return ONLY_A_SUM
+
+    @property
+    def predictor(self) -> Predictor | No:
+        """The kernels take the scores for columns, but they predict nothing."""
+        return self._no_predictor()
 
     def step(self, factors: Factors, run: Runner) -> Refit:
         """With the whole sample's Λ, which is all that is known."""
