@@ -164,7 +164,8 @@ class Call:
         approximate = chosen.name != "full" and not given_point and not replicates.equations.exact
         if approximate and method == "auto":
             replicates, summary = refine(replicates, summary, self.center)
-        failures.report(summary, units, fit.names, self.on_failure, droppable=not spares_others)
+        instead = failures.MERGE if spares_others else fit.instead_of_dropping
+        failures.report(summary, units, fit.names, self.on_failure, instead=instead)
         return Findings(
             replicates=replicates,
             summary=summary,

@@ -26,6 +26,10 @@ class JackknifeWarning(UserWarning):
     """
 
 
+class ChangedFunctionError(ValueError):
+    """A user's function no longer is what it was. No one unit is to blame."""
+
+
 class RankDeficientError(ValueError):
     """The data do not determine every parameter. The message names those concerned.
 

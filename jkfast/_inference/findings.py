@@ -176,8 +176,8 @@ class Findings:
             warning = replace(self, replicates=kept, summary=kept.summary(), on_failure="warn")
             return Findings.transformed(warning, carry, value, names)
         if Cause.UNDEFINED in summary.causes:
-            units = replicates.units
-            failures.report(summary, units, names, self.on_failure, droppable=not spares_others)
+            instead = failures.MERGE if spares_others else ""
+            failures.report(summary, replicates.units, names, self.on_failure, instead=instead)
         if replicates.drop:
             summary = replace(summary, failed=np.union1d(summary.failed, self.summary.failed))
         return replace(
@@ -309,9 +309,8 @@ class Findings:
         units = replicates.units
         every = replicates.method.parts or (replicates,)
         has_free_bias = replicates.method.name == "full" and not any(r.fit.smoothed for r in every)
-        steps = (transformation.described for transformation in replicates.transformations[::-1])
         return Report(
-            subject=" ".join([*filter(None, dict.fromkeys(steps)), fit.title]),
+            subject=replicates.described(fit.title),
             method=replicates.method.name,
             center=self.center,
             n_obs=fit.n_obs,

@@ -10,6 +10,7 @@ import numpy as np
 from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.transformation import Curved
 from jkfast._deviations.weighing import NARROW
+from jkfast._errors import ChangedFunctionError
 from jkfast._inference.vectorized import at_once
 from jkfast._kernels.dense import VANISHED
 from jkfast._rows.user_data import returned_vector
@@ -64,7 +65,21 @@ class UserFunction(Curved):
             else self
         )
 
+    def _check_unchanged(self) -> None:
+        """f is called again for each later pass, and by then a loop may have moved on."""
+        now = self.evaluate(self.origin[None])[0]
+        slack = 1e-9 * abs(self.value) + 1e-3 * EPSILON * np.nanmax(abs(self.origin), initial=0)
+        if (abs(now - self.value) <= slack).all():
+            return
+        # One that never repeats itself has had its warning.
+        if all(np.array_equal(now, self.evaluate(self.origin[None])[0], True) for _ in range(8)):
+            raise ChangedFunctionError(
+                "f no longer gives the value that it gave in transform, so a variable that it uses "
+                "has changed. Bind it, as in lambda b, x=x: x * b[0], and transform again."
+            )
+
     def deviations(self, deviations: FloatArray) -> FloatArray:
+        self._check_unchanged()
         points = self.origin + deviations
         # A function that divides by a zero must not get its rounding to divide by.
         points[abs(points) <= VANISHED * abs(self.origin)] = 0

@@ -48,7 +48,7 @@ def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
         raise TypeError(
             f"model is pyfixest's {method!r} event study, which jkfast does not take. Refit it on "
             "each sample of your frame d, with jk.Statistic(lambda d: fit(d).coef(), d), and pass "
-            "clusters=."
+            "clusters= a column of d."
         )
     if method not in KINDS.get(kind, ()):
         raise TypeError(
@@ -73,9 +73,11 @@ def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
     names = list(map(str, fit._coefnames))
     model: Model
     estimate = np.ravel(fit._beta_hat)
+    # Predictions need the response itself, and not what the effects leave of it.
+    y = fit._Y_untransformed.loc[frame.index].to_numpy()
     if kind == "Feols":
         X = named_field("X", fit._Xd[fit._coefnames].to_numpy(), names)
-        model = OLS(X, fit._Yd.to_numpy(), **options)
+        model = OLS(X, y, **options)
     elif kind == "Feiv":
         endogenous = [name for name in names if name in fit._endogvard.columns]
         exogenous = [name for name in names if name not in endogenous]
@@ -85,7 +87,6 @@ def from_pyfixest(fit: Any) -> tuple[Model, FloatArray]:
         estimate = estimate[[names.index(name) for name in exogenous + endogenous]]
     else:
         X = named_field("X", fit._X / np.sqrt(fit._weights), names)
-        y = fit._Y_untransformed.loc[frame.index].to_numpy()
         if kind == "Fepois":
             model = GLM(X, y, "poisson", offset=fit._offset, **options)
         elif kind == "Fegaussian":

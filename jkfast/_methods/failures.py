@@ -10,6 +10,7 @@ from jkfast._solvers.outcome import Cause
 from jkfast._types import OnFailure
 from jkfast._units.units import Units
 
+MERGE = "Merge such groups with others."
 _SINGULAR = "is singular", RankDeficientError
 _MEANINGS: dict[Cause, tuple[str, type[Exception]]] = {
     Cause.SINGULAR: _SINGULAR,
@@ -30,10 +31,15 @@ def report(
     names: Sequence[str],
     on_failure: OnFailure,
     figures: str = "standard errors",
-    droppable: bool = True,
+    instead: str = "",
 ) -> None:
+    """`instead` is the remedy where dropping the units is none."""
     count = len(summary.failed)
-    if not count or (on_failure == "drop" and units.degrees_of_freedom(summary.counts) > 0):
+    if not count:
+        return
+    if on_failure == "drop" and units.degrees_of_freedom(summary.counts) > 0:
+        if instead:
+            warn(f"Without the dropped {units.noun}s, the {figures} are far too small. {instead}")
         return
     causes = [cause for cause in Cause if cause in summary.causes]
     error = _MEANINGS[causes[0]][1]
@@ -46,12 +52,12 @@ def report(
     )
     # Dropping must leave units to compare. In small strata it may take a stratum's whole variance.
     sizes = units.strata.counts if units.strata else np.array([units.size])
-    can_drop = droppable and count + 2 <= sizes.min(where=sizes > 1, initial=units.size)
+    can_drop = not instead and count + 2 <= sizes.min(where=sizes > 1, initial=units.size)
     if on_failure == "warn":
         rest = "" if summary.lost.all() else "; the others are unaffected"
         remedy = f"To leave such {units.noun}s out of the jackknife, pass on_failure='drop'."
-        if Cause.EMPTY in causes or not droppable:
-            remedy = "Merge such groups with others."
+        if Cause.EMPTY in causes or instead:
+            remedy = instead or MERGE
         elif not can_drop:
             remedy = "Merge rare levels, or leave out what is not determined."
         warn(f"{what} Those {figures} are NaN{rest}. {remedy}")

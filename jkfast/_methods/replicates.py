@@ -113,6 +113,11 @@ class Replicates:
             return replace(own, transformations=(*own.transformations, *narrowed[1]))
         return self.mapped(Pick(places, typical))
 
+    def described(self, subject: str) -> str:
+        """What is estimated, if the fit estimates `subject`."""
+        steps = (transformation.described for transformation in self.transformations[::-1])
+        return " ".join([*filter(None, dict.fromkeys(steps)), subject])
+
     @property
     def most(self) -> float:
         """The most parameters whose covariance is added up unasked. Newton steps need it all."""

@@ -239,6 +239,8 @@ class Fit(ABC):
     is_separable: ClassVar[bool] = False
     # Whether its deviations only stand in for the replicates' to first order, and so show no bias.
     is_linearised: ClassVar[bool] = False
+    # What to do about a failed sample, if to drop its unit would hide most of the variance.
+    instead_of_dropping: ClassVar[str] = ""
 
     @abstractmethod
     def refit(self, units: Units, starts: Deviations, run: Runner) -> Deviations:

@@ -20,9 +20,11 @@ from jkfast._rows.origin import (
     no_such_column,
     shares_memory,
 )
+from jkfast._rows.reordering import are_reordered
 from jkfast._rows.table import Table
 from jkfast._types import BoolArray, Data, FloatArray, IntArray
 
+ALL = slice(None)
 REMEDY = (
     "Build all the models on one frame, or on arrays of one length, and leave a row out of a model "
     "with NaN or a weight of 0."
@@ -37,6 +39,7 @@ class Source(NamedTuple):
     size: int
     index: Any
     frame: Data | None
+    kept: IntArray | slice = ALL
 
     @classmethod
     def of(cls, name: str, table: Table) -> "Source":
@@ -48,11 +51,15 @@ class Source(NamedTuple):
                 "be paired with another model's. Fit it again."
             )
         index = table.index if origin.index is None and origin.size == table.size else origin.index
-        return cls(name, table, origin.size, index, origin.then)
+        return cls(name, table, origin.size, index, origin.then, origin.kept)
 
     @property
-    def kept(self) -> IntArray:
-        return self.table.origin.kept if self.table.origin else np.arange(self.size)
+    def has_lost_labels(self) -> bool:
+        """Whether only the rows that were kept have an index, as when statsmodels drops some."""
+        return self.index is None and self.table.index is not None
+
+    def only_kept(self) -> "Source":
+        return Source(self.name, self.table, self.table.size, self.table.index, None)
 
     @property
     def known(self) -> BoolArray:
@@ -75,6 +82,8 @@ class Pairing:
     @classmethod
     def of(cls, tables: Mapping[str, Table]) -> "Pairing":
         sources = [Source.of(name, table) for name, table in tables.items()]
+        if not all(_labels_agree(a, b) for a, b in combinations(sources, 2)):
+            sources = [own.only_kept() if own.has_lost_labels else own for own in sources]
         indexes = [source.index for source in sources if source.index is not None]
         size = max(source.size for source in sources)
         if all(s.size == size for s in sources) and all(i.equals(indexes[0]) for i in indexes):
@@ -106,6 +115,11 @@ class Pairing:
             left, right = by_name(first.frame), by_name(second.frame)
             shared = [(first.frame[left[n]], second.frame[right[n]]) for n in left if n in right]
         in_order = self.places[a] is None and self.places[b] is None
+        if not shared:
+            rows = (self._all_places(k)[self.sources[k].kept] for k in (a, b))
+            in_place = in_order and first.table.size == second.table.size == self.size
+            if are_reordered(first.table, second.table, None if in_place else tuple(rows)):
+                raise _apart(first, second)
         if in_order and all(type(x) is type(y) and is_equal(x, y) for x, y in shared):
             return
         own = self._all_places(a)[first.known], self._all_places(b)[second.known]
@@ -125,10 +139,7 @@ class Pairing:
             is_reset = any(source.size < self.size for source in unlabelled)
             agree = not (len(i) and is_reset) or first.index.equals(second.index)
         if not agree:
-            raise ValueError(
-                f"The rows of {first.name!r} and {second.name!r} cannot be paired, since their "
-                f"data seem to have been sorted, filtered or numbered apart. {REMEDY}"
-            )
+            raise _apart(first, second)
 
     def frequencies(self) -> FloatArray | None:
         """Each row's, which must be the same in all the models that have the row."""
@@ -238,6 +249,23 @@ class Pairing:
             )
         merged = merged.reindex(range(self.size))
         return merged.array if self.index is None else merged.set_axis(self.index)
+
+
+def _apart(first: Source, second: Source) -> ValueError:
+    return ValueError(
+        f"The rows of {first.name!r} and {second.name!r} cannot be paired, since their data seem "
+        f"to have been sorted, filtered or numbered apart. {REMEDY}"
+    )
+
+
+def _labels_agree(a: Source, b: Source) -> bool:
+    """Whether an index that covers only the kept rows allows pairing by position."""
+    if not (a.has_lost_labels or b.has_lost_labels) or a.table.index is None:
+        return True
+    if b.table.index is None or a.size != b.size:
+        return b.table.index is None
+    _, i, j = np.intersect1d(*(np.arange(a.size)[own.kept] for own in (a, b)), True, True)
+    return bool(a.table.index[i].equals(b.table.index[j]))
 
 
 def _counts_rows(index: Any) -> bool:

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from jkfast._errors import listing
+from jkfast._errors import ChangedFunctionError, listing
 from jkfast._types import IntArray
 from jkfast._units.units import Units
 
@@ -26,6 +26,8 @@ def naming_the_unit(
 
     try:
         yield
+    except ChangedFunctionError:
+        raise
     except Exception as error:
         low, high = 0, len(numbers)
         while high - low > 1:

@@ -11,6 +11,8 @@ from following import X, case, cases, d, follow, g, t, x, y
 
 e = d.assign(treat=d.g % 2, v=d.z + np.sin(d.row), twice=2 * d.z, day=pd.to_datetime(d.t))
 e["since"] = e.t - e.g % 3
+e = e.assign(kind=np.array([*"abc"])[e.g % 3], far=e.z.where(e.row != 7, 1e11))
+e["never"] = e.t.where(e.g > 5, -np.inf)
 z, v = e.z.to_numpy(), e.v.to_numpy()
 
 
@@ -38,6 +40,19 @@ def rewritten(formula):
     rewritten("y ~ i(t, treat) | g + t"),
     rewritten("y ~ i(since, ref=-1) | g + t"),
     rewritten("y ~ C(h) + C(g)"),
+    rewritten("y ~ i(t, kind, ref=0) | g + t"),
+    case("ref2 is for an x that is text", ols("y ~ i(t, x, ref2=1)"), ols("y ~ i(t, x)")),
+    case(
+        r"never has infinite values.*write i\(f, x, ref=-np.inf\)",
+        ols("y ~ never:treat"),
+        ols("y ~ i(never, treat, ref=-np.inf)"),
+    ),
+    case(
+        r"g\[far\] is 1e\+11 at row 7.*set it to NaN",
+        ols("y ~ x | g[far]"),
+        lambda: OLS.from_formula("y ~ x | g[far]", e.assign(far=e.far.where(e.far < 1e9))),
+        lambda: OLS.from_formula("y ~ x | g[far]", e.assign(far=np.log(9 + e.far))),
+    ),
     rewritten("y ~ 1 | g | x ~ i(t, treat)"),
     case("collinear.*Drop '(z|twice)'", ols("y ~ z + twice | g"), ols("y ~ z | g")),
     case("ref=7 is not a level of t.*0, 1", ols("y ~ i(t, ref=7)"), ols("y ~ i(t, ref=1)")),

@@ -156,3 +156,34 @@ def test_a_date_as_the_reference_level():
     frame = d.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(d.t, "D"))
     r = jk.jackknife(jk.OLS.from_formula("y ~ i(day, x, ref='2020-01-03')", frame))
     oracle.assert_same(r, jk.jackknife(jk.OLS.from_formula("y ~ i(t, x, ref=2)", frame)))
+
+
+@pytest.mark.parametrize("columns", [["y"], ["y", "x"]])
+def test_labels_that_are_not_text(columns):
+    table = jk.jackknife(jk.Mean(d[columns], by=d.t + 1)).adjusted()
+    assert table.wald_test(value=table.to_frame().estimate[::-1]).statistic == 0
+    if len(columns) == 1:
+        expected = table.wald_test([0, 1, 0, 0, -1])
+        assert table.wald_test(pd.Series({5: -1, 2: 1})) == expected
+        assert table.wald_test(pd.Series([0, 1, 0, 0, -1])) == expected
+
+
+def test_labels_that_match_nothing(r):
+    with pytest.warns(jk.JackknifeWarning, match="No label of R.*by position.*to_numpy"):
+        found = r.wald_test(R := pd.Series(EYE[1], [*"abcdefghi"]))
+    assert found == r.wald_test(R.to_numpy()) == r.wald_test("x")
+
+
+def test_a_function_whose_variable_has_moved_on(r):
+    loose = [r.transform(lambda b: k * b["x"]) for k in (2, 3)]  # noqa: B023
+    bound = [r.transform(lambda b, k=k: k * b["x"]) for k in (2, 3)]
+    assert loose[0].standard_error == bound[0].standard_error
+    assert_allclose(bound[0].replicates()[:, 0], 2 * r.replicates()[:, 1])
+    for later in loose[0].replicates, lambda: loose[0].transform(np.exp):
+        with pytest.raises(ValueError, match=r"f no longer gives.*x=x.*again\.$"):
+            later()
+
+
+def test_a_papers_table_says_what_was_contrasted():
+    lifts = jk.jackknife(jk.Mean(d.w, by=d.t)).contrast(0, relative=True)
+    assert lifts.__maketables_depvar__ == "lifts over 0 in Mean by 5 groups"

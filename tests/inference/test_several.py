@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyfixest
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
@@ -204,3 +205,32 @@ def test_a_failure_in_one_model():
     assert_allclose(r.standard_error[:2], jk.jackknife(models["a"]).standard_error)
     with pytest.raises(jk.RankDeficientError, match=r"^Model 'b': X has collinear"):
         jk.jackknife({"a": models["a"], "b": OLS("y ~ x + I(2 * x)", d)})
+
+
+def test_a_fit_that_dropped_rows_is_paired_by_its_index():
+    def fit(frame, *columns):
+        return sm.OLS(frame.y, frame[[*columns]], missing="drop").fit()
+
+    def run(other):
+        return jk.jackknife({"a": fit(GAPS, "x"), "b": fit(other, "x", "z")}, clusters=GAPS.g)
+
+    kept = GAPS.dropna(subset="y")
+    models = {"a": OLS("y ~ 0 + x", kept), "b": OLS("y ~ 0 + x + z", kept)}
+    expected = jk.jackknife(models).covariance
+    shuffled = {"a": fit(GAPS, "x"), "b": fit(GAPS.sort_values("w"), "x", "z")}
+    assert_allclose(jk.jackknife(shuffled).covariance, expected, 1e-9)
+    assert_allclose(run(GAPS).covariance, jk.jackknife(models, clusters="g").covariance, 1e-9)
+
+
+def test_named_columns_show_that_rows_were_sorted_apart():
+    def run(other):
+        models = {name: jk.OLS(own[["x"]], own.y) for name, own in [("a", d), ("b", other)]}
+        return jk.jackknife(models)
+
+    moved = d.sort_values("w").reset_index(drop=True)
+    with pytest.raises(ValueError, match="cannot be paired"):
+        run(moved)
+    # Neither a placebo's permuted column nor a transformed one is a sign of that.
+    for other in d.assign(y=moved.y), d.assign(x=d.x + 1, y=2 * d.y):
+        alone = jk.jackknife(jk.OLS(other[["x"]], other.y))
+        assert_allclose(run(other).standard_error[1:], alone.standard_error)

@@ -110,3 +110,12 @@ def test_labels_from_before_a_sort_beside_a_dropped_row(d):
     d = d.reset_index(drop=True)
     with pytest.raises(ValueError, match="Pass the column's name"):
         jk.jackknife(pyfixest.feols("y ~ x", d.sort_values("x")), clusters=d.g)
+
+
+@pytest.mark.parametrize("clusters", [None, "year"])
+def test_predictions_have_the_effects_in_them(d, clusters):
+    d = d[d.groupby("g").x.transform("size") > 1]
+    ours = jk.OLS.from_formula("np.sqrt(y) ~ x | g", d, weights="w")
+    theirs = pyfixest.feols("np.sqrt(y) ~ x | g", d, weights="w", **tight())
+    found = (jk.jackknife(model, clusters=clusters).predictions() for model in (ours, theirs))
+    np.testing.assert_allclose(*found, 1e-9)

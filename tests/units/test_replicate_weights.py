@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -269,3 +270,25 @@ def test_ratios_by_group_read_the_columns_where_they_lie(instruction_set, rng, f
     result = jk.jackknife(model, replicate_weights=jk.ReplicateWeights(given, 0.5))
     fits = np.array([(inside @ (c * y)) / (inside @ (c * x)) for c in (w, *W.T)])
     check(result, fits[0], fits[1:], 0.5)
+
+
+@pytest.mark.parametrize(
+    "wrap", [np.asarray, lambda x: da.from_array(x, 700)], ids=["numpy", "dask"]
+)
+@pytest.mark.parametrize("model", ["Mean", "Ratio", "Quantile"])
+def test_a_group_within_one_unit_that_is_never_dropped(rng, model, wrap):
+    unit, x = rng.integers(0, 32, 3000), rng.lognormal(size=3000)
+    weights = rng.uniform(1000, 2000, 3000).round()
+    signs = scipy.linalg.hadamard(16)[unit // 2] * (1 - 2 * (unit % 2))[:, None]
+    fay = jk.ReplicateWeights(wrap((weights[:, None] * (1 + signs / 2)).round()), 0.25)
+    data = [wrap(x), wrap(x + 1)][: 1 + (model == "Ratio")]
+
+    def run(by):
+        built = getattr(jk, model)(*data, by=wrap(by), weights=wrap(weights))
+        return jk.jackknife(built, replicate_weights=fay)
+
+    with pytest.warns(jk.JackknifeWarning, match="(reweights the rows of|share below.*) 'True'"):
+        alone = run(unit == 5)
+    assert np.isnan([alone.standard_error[1], *alone.contrast(False).standard_error]).all()
+    assert alone.standard_error[0] > 0
+    assert (run(unit // 3 == 1).standard_error > 0).all()

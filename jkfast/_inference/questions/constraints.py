@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jkfast._errors import listing
+from jkfast._errors import listing, warn
 from jkfast._inference import wald
 from jkfast._inference.questions.lookup import Lookup
+from jkfast._models.names import spelled
 from jkfast._rows.field import finite_array, is_frame, pandas_index
 from jkfast._types import Data, FloatArray
 
@@ -53,27 +54,55 @@ def restrictions(R: Any, value: Data, lookup: Lookup, most: int) -> tuple[Data |
 
 def _by_label(R: Any, lookup: Lookup) -> Any:
     """A frame or series whose labels are parameters' names, as a matrix in their order."""
-    labels = R.columns if is_frame(R) else pandas_index(R)
-    if labels is None or not any(isinstance(lookup.known.get(name), int) for name in labels):
+    labels = _as_names("R", R.columns if is_frame(R) else pandas_index(R), lookup.names)
+    if labels is None:
         return R
     given = np.atleast_2d(finite_array("R", R))
     matrix = np.zeros((len(given), len(lookup.names)))
     for name, column in zip(labels, given.T, strict=True):
-        matrix[:, np.atleast_1d(lookup(str(name)))] += column[:, None]
+        matrix[:, np.atleast_1d(lookup(name))] += column[:, None]
     return matrix
 
 
 def _in_order(value: Data, names: Sequence[Any] | None) -> Data:
     """A series that is labelled by what is tested, in the order of the restrictions."""
-    index = pandas_index(value)
-    if index is None or names is None or not any(name in index for name in names):
+    names = () if names is None or pandas_index(value) is None else list(map(spelled, names))
+    if not names or (labels := _as_names("value", pandas_index(value), names)) is None:
         return value
-    if not (index.is_unique and all(name in index for name in names)):
+    places = {label: k for k, label in enumerate(labels)}
+    if len(places) < len(labels) or not all(name in places for name in names):
         raise ValueError(
             f"value must have one entry for each of {listing(names, len(names))}. Give it those "
             "labels, or pass .to_numpy() to match by position."
         )
-    return value.loc[list(names)]
+    return value.iloc[[places[name] for name in names]]
+
+
+def _as_names(argument: str, labels: Any, names: Sequence[str]) -> list[str] | None:
+    """Labels as the names that they stand for; None if they are to be read by position."""
+    if labels is None or list(labels) in ([*range(len(labels))], _unnamed(len(labels))):
+        return None
+    known = set(names)
+
+    def name_of(label: Any) -> str:
+        if not isinstance(label, tuple) or spelled(label) in known:
+            return spelled(label)
+        # This is a row of a table's `to_frame()`: the group's labels, and then the column.
+        group = spelled(label[:-1])
+        return group if group in known else f"{group}:{label[-1]}"
+
+    if not known.isdisjoint(found := list(map(name_of, labels))):
+        return found
+    warn(
+        f"No label of {argument} is among {listing(names, len(names))}, so it is read by position. "
+        "Give it those labels, or pass .to_numpy()."
+    )
+    return None
+
+
+def _unnamed(count: int) -> list[str]:
+    """The names that polars gives to columns which have none."""
+    return [f"column_{j}" for j in range(count)]
 
 
 def _parsed(text: str, lookup: Lookup) -> tuple[list[FloatArray], bool]:

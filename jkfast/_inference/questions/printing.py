@@ -20,8 +20,9 @@ class ForMaketables:
 
     @property
     def __maketables_depvar__(self) -> str:
-        fit = self._findings.replicates.fit
-        return fit.wording.response or fit.title
+        replicates = self._findings.replicates
+        response = replicates.fit.wording.response
+        return response or replicates.described(replicates.fit.title)
 
     @property
     def __maketables_fixef_string__(self) -> str | None:

@@ -46,6 +46,7 @@ ctypedef struct Unit:
     ptrdiff_t p, factors, minor, rows, cells, touched, stride
     ptrdiff_t twin  # from a major level's shares to its slope's; zero if it has none
     bint sloped  # whether the major levels have slopes
+    bint blurred  # whether what it leaves of some such slope is real, but lost in rounding
     const double *z  # column j starts at z + j * stride
     const double *inverse
     const double *shares
@@ -390,6 +391,7 @@ cdef class Downdates:
         cdef ptrdiff_t i, c
         cdef double squares, left, lean, largest = 0
         cdef Line *line
+        u.blurred = False
         memset(u.lines, 0, u.cells * sizeof(Line))
         for i in range(u.rows):
             line = u.lines + u.cell[i]
@@ -405,12 +407,31 @@ cdef class Downdates:
             left = squares - line.spill - lean
             # The rounding of the weight that is left shows in `lean`.
             lean *= self.crossing.totals[self.major_of[c]] * u.spill[c]
-            line.spill = 1 / left if u.spill[c] and left > 1e-11 * (squares + lean) else 0
+            line.spill = 1 / left if u.spill[c] and left > 1e-8 * (squares + lean) else 0
+            if u.spill[c] and not line.spill:
+                u.blurred |= self.rest_varies(c)
             if u.spill[c] and squares:
                 largest = max(largest, line.sum / squares)
         return largest
 
+    cdef bint rest_varies(self, ptrdiff_t c) noexcept nogil:
+        """Whether the rows that stay in a cell's level differ, as when an outlier leaves."""
+        cdef Unit *u = &self.u
+        cdef ptrdiff_t e, row, f = self.major_of[c]
+        cdef double weight, far = 0, mean = u.lines[c].mean, total = self.crossing.totals[f]
+        cdef double squares = self.crossing.totals[self.crossing.major // 2 + f]
+        cdef double rounding = 1e-13 * sqrt(fabs(squares * total)) * u.spill[c]
+        for e in range(self.crossing.bounds[f], self.crossing.bounds[f + 1] if squares else 0):
+            row = self.crossing.order[e] if self.crossing.ordered else e
+            weight = self.crossing.weights[row] if self.crossing.weighted else 1
+            far += weight * (fabs(self.crossing.loads[row, 1] - mean) > rounding)
+        for e in range(u.rows if far else 0):
+            far -= u.taken[e] * (u.cell[e] == c and fabs(u.trend[e] - mean) > rounding)
+        return fabs(far) > 1e-11 * total
+
     cdef bint run(self, double floor) noexcept nogil:
+        if self.u.blurred:
+            return False
         return wide_solve(&self.u, floor) if self.wide else solve(&self.u, floor)
 
     cdef bint solve_for(self, const double *contrast) noexcept nogil:

@@ -63,6 +63,8 @@ class _AUCFit(GroupwiseFit):
     credits: list[FloatArray]
     classes: FloatArray  # the negative and the positive weight, as a column
 
+    instead_of_dropping = "The variance needs each class in at least two units. Add some."
+
     def value(self, copies: FloatArray, factors: FloatArray | None = None) -> FloatArray:
         table = replace(all_rows(self.rows), copies=copies)
         weights = table.totals() * (1 if factors is None else factors)

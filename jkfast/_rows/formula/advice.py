@@ -1,5 +1,6 @@
 """How to say in a formula that some of its columns are to go."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -51,11 +52,22 @@ def how_to_drop(terms: Sequence[Term], unwanted: Collection[str]) -> str:
             ref = [_written(level) for level, own in term.levels if own is None or own in gone]
             levels = ref[0] if len(ref) == 1 else f"[{', '.join(ref)}]"
             sentences.append(f"Write i({term.call}, ref={levels}) in place of {term.text}")
+        elif gone and (ref2 := _second_levels(term, gone)):
+            sentences.append(f"Write {term.text[:-1]}, ref2={ref2}) in place of {term.text}")
         elif gone:
             sentences.append(
                 f"Drop or simplify {term.text!r}, which makes {listing(gone, len(gone))}"
             )
     return ". ".join(dict.fromkeys(sentences))
+
+
+def _second_levels(term: Term, gone: list[str]) -> list[str]:
+    """For i(f, x) with a category x: its levels whose columns are just those that are to go."""
+    levels = {name: name.split("::")[2:] for name in term.columns}
+    unwanted = list(dict.fromkeys(level for name in gone for level in levels[name]))
+    is_whole = gone == [name for name, own in levels.items() if own and own[0] in unwanted]
+    is_alone = re.fullmatch(r"i\([^:]*\)", term.text) and "ref2" not in term.text
+    return unwanted if is_whole and is_alone else []
 
 
 def _written(level: Any) -> str:

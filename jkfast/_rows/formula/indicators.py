@@ -16,13 +16,17 @@ from jkfast._types import AnyArray, BoolArray, IntArray
 
 @dataclass(eq=False)
 class Indicators:
-    """`ref` has the levels that get no column. `other` is x, and `other_name` its text."""
+    """`ref` has the levels that get no column. `other` is x, and `other_name` its text.
+
+    `ref2` has the levels of x that get none.
+    """
 
     levels: Levels
     ref: list[Any]
     other: Numbers | Levels | None
     other_name: str
     arguments: str  # as they were written, without `ref`
+    ref2: list[Any]
     is_safe = False
 
     def as_call(self) -> tuple[str, list[Any]]:
@@ -36,21 +40,7 @@ class Indicators:
         """As `Numbers.select`."""
         name = self.levels.name
         labels = self.levels.kept(rows)
-        levels = list(labels.cat.categories)
-        # A date or a period may be given as it is printed.
-        printed = dict(zip(labels.cat.categories.astype(str), levels, strict=True))
-        ref = [
-            printed.get(r, r) if isinstance(r, str) and _is_time(levels[0]) else r for r in self.ref
-        ]
-        for level in ref:
-            if level not in levels:
-                raise ValueError(
-                    f"ref={show(level)} is not a level of {name} in the rows that are used. Choose "
-                    f"from {listing(levels, len(levels))}."
-                )
-        chosen = {k: f"{name}::{level}" for k, level in enumerate(levels) if level not in ref}
-        if not chosen:
-            raise ValueError(f"ref holds every level of {name}. Leave some out of it.")
+        chosen = _titles(name, labels.cat.categories, "ref", self.ref)
         codes = labels.cat.codes.to_numpy()
         partners = self._partners(rows)
 
@@ -79,8 +69,29 @@ class Indicators:
             }
         labels = other.kept(rows)
         codes = labels.cat.codes.to_numpy()
-        levels = enumerate(labels.cat.categories)
-        return {f":{self.other_name}::{level}": codes == k for k, level in levels}
+        titles = _titles(self.other_name, labels.cat.categories, "ref2", self.ref2)
+        return {f":{title}": codes == k for k, title in titles.items()}
+
+
+def _titles(name: str, categories: Any, argument: str, given: list[Any]) -> dict[int, str]:
+    """The name of each level that is not among those given, by its code."""
+    levels = list(categories)
+    # A date or a period may be given as it is printed, and so may any level that advice names.
+    as_text = argument == "ref2" or _is_time(levels[0])
+    printed = dict(zip(categories.astype(str), levels, strict=True)) if as_text else {}
+    ref = [printed.get(r, r) if isinstance(r, str) else r for r in given]
+    if categories.dtype == np.float32:
+        ref = [float(np.float32(r)) if isinstance(r, float) else r for r in ref]
+    for level in ref:
+        if level not in levels:
+            raise ValueError(
+                f"{argument}={show(level)} is not a level of {name} in the rows that are used. "
+                f"Choose from {listing(levels, len(levels))}."
+            )
+    chosen = {k: f"{name}::{level}" for k, level in enumerate(levels) if level not in ref}
+    if not chosen:
+        raise ValueError(f"{argument} holds every level of {name}. Leave some out of it.")
+    return chosen
 
 
 def _is_time(level: Any) -> bool:
@@ -104,12 +115,14 @@ def as_indicators(text: str, rows: Evaluator) -> Indicators | None:
 
     arguments = [written(node) for node in call.args]
     keywords = {keyword.arg: written(keyword.value) for keyword in call.keywords}
-    if not 1 <= len(arguments) <= 2 or set(keywords) - {"ref"}:
+    if not 1 <= len(arguments) <= 2 or set(keywords) - {"ref", "ref2"}:
         raise TypeError("write i(f), i(f, x), i(f, ref=level) or i(f, x, ref=[level, level]).")
     name, *others = (argument.replace("`", "") for argument in arguments)
-    ref = rows.evaluate(keywords["ref"]) if keywords else None
-    ref = [] if ref is None else list(ref) if np.ndim(ref) else [ref]
+    given = (rows.evaluate(keywords.get(key, "None")) for key in ("ref", "ref2"))
+    ref, ref2 = ([] if own is None else list(own) if np.ndim(own) else [own] for own in given)
     value = rows.evaluate(arguments[0])
     levels = Levels(name, as_series(name, getattr(value, "__wrapped__", value), rows), None)
     other = as_factor(others[0], rows.evaluate(arguments[1]), rows) if others else None
-    return Indicators(levels, ref, other, "".join(others), ", ".join(arguments))
+    if ref2 and not isinstance(other, Levels):
+        raise TypeError("ref2 is for an x that is text or a category. Leave it out.")
+    return Indicators(levels, ref, other, "".join(others), ", ".join(arguments), ref2)

@@ -54,6 +54,12 @@ def _plain(parsed: Any, values: Mapping[str, Any]) -> Sides | None:
 
 
 def _materialized(formula: str, parsed: Any, values: Mapping[str, Any], size: int) -> Sides:
+    for factor in (f.expr for term in parsed.rhs if len(term.factors) > 1 for f in term.factors):
+        if type(own := values.get(factor)) is np.ndarray and np.isinf(own).any():
+            raise ValueError(
+                f"{_shown(factor)} has infinite values, so formula {formula!r} cannot multiply by "
+                "it. If they mark units that are never treated, write i(f, x, ref=-np.inf) for f:x."
+            )
     try:
         matrices = formulaic.materializers.PandasMaterializer(
             pandas.DataFrame(index=range(size)), context=values

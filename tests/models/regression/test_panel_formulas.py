@@ -52,6 +52,7 @@ def quietly(function, *arguments, **options):
         *("y ~ i(year)", "y ~ 0 + i(year)", "y ~ i(year, ref=2003)", "y ~ i(year) | firm"),
         *("y ~ i(kind, x)", "y ~ i(kind, ref='a'):x", "y ~ i(kind) + i(year)"),
         "y ~ i(year, kind, ref=2001) | firm",
+        "y ~ i(year, kind, ref=2001, ref2='b') | firm + year",
         *("y ~ x | firm + year | d ~ z + v", "y ~ 1 | d ~ z", "y ~ x + kind | d ~ i(year, z)"),
         "y ~ x + treat | firm | d ~ z + C(kind)",
     ],
@@ -220,3 +221,26 @@ def test_the_bias_of_many_pairs_takes_no_refits(rng, monkeypatch, family):
     ours, plain = (abs(b - full.bias) / full.standard_error for b in (result.bias, steps_alone))
     # The term is of second order, so some error is left: see docs/mathematics.md.
     assert ours.max() < min(plain.max() / 4, 0.05)
+
+
+@pytest.mark.parametrize("far", [1e4, 1e6, 1e8])
+@pytest.mark.parametrize("clusters", [None, "shop"])
+@pytest.mark.parametrize(
+    "formula", ["x | firm[v] + year", "x | firm + year[v]", "x | firm[v] | d ~ z"]
+)
+def test_an_outlier_in_a_slopes_variable(formula, clusters, far):
+    """Without the outlier's unit, the fit has no trouble, and so serves as the oracle."""
+    frame = D.reset_index(drop=True)
+    row = frame.index[frame.groupby("firm").y.transform("size") == 7][0]
+    frame.loc[row, "v"] = far
+    build = (jk.IV if "~" in formula else jk.OLS).from_formula
+    result = jk.jackknife(build(f"y ~ {formula}", frame, weights="w"), clusters=clusters)
+    labels = frame.index if clusters is None else frame[clusters]
+    rest = jk.jackknife(build(f"y ~ {formula}", frame[labels != labels[row]], weights="w"))
+    found = result.replicates()[list(result.units).index(labels[row])]
+    oracle.assert_within(found, rest.estimate, result.standard_error, 1e-8)
+
+
+def test_a_reference_level_of_narrow_floats():
+    frame = D.assign(dose=np.float32(D.cohort / 10))
+    assert len(jk.jackknife(jk.OLS.from_formula("y ~ i(dose, ref=0.1)", frame)).names) == 3

@@ -83,7 +83,9 @@ def test_a_sample_with_one_class_left():
     model, g = jk.AUC(np.sin(np.arange(30)), np.arange(30) < 3), np.arange(30) // 3
     with pytest.warns(jk.JackknifeWarning, match="without cluster 0 gives a value that is not"):
         assert np.isnan(jk.jackknife(model, clusters=g).standard_error).all()
-    assert jk.jackknife(model, clusters=g, on_failure="drop").n_units == 9
+    with pytest.warns(jk.JackknifeWarning, match="far too small.*at least two units"):
+        assert jk.jackknife(model, clusters=g, on_failure="drop").n_units == 9
+    assert jk.jackknife(model, clusters=np.arange(30) // 2).standard_error > 0
     with pytest.raises(ValueError, match="without cluster 0"):
         jk.jackknife(model, clusters=g, on_failure="raise")
 

@@ -59,7 +59,7 @@ def test_the_search_finds_what_sorting_does(x, seed, bins):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int16])
 def test_many_rows(rng, dtype):
     x, q = (rng.standard_t(3, (400_000, 2)) * 300).astype(dtype), [0.01, 0.5, 0.95]
-    with pytest.warns(match="Ties") if dtype == np.int16 else np.errstate():
+    with pytest.warns(match="Ties|between tied") if dtype == np.int16 else np.errstate():
         r = jk.jackknife(
             jk.Quantile(x // (1 if dtype != np.int16 else 50), q, weights=np.full(len(x), 0.1))
         )
@@ -218,3 +218,21 @@ def test_functions_under_the_bootstrap_are_of_the_first_order(rng):
     gradient = np.array([-r.estimate[1] / r.estimate[0], 1]) / r.estimate[0]
     lift = r.contrast(0, relative=True)
     assert_allclose(lift.standard_error**2, gradient @ r.covariance @ gradient, 1e-4)
+
+
+@pytest.mark.parametrize("x", [np.arange(1000) % 10, np.maximum(np.arange(1000) - 505, 0)])
+def test_a_step_from_a_heap_of_ties_warns(x):
+    with pytest.warns(jk.JackknifeWarning, match="lies at a step.*Mean of x <="):
+        r = jk.jackknife(jk.Quantile(x))
+    assert r.standard_error > 0
+    assert jk.jackknife(jk.Mean(x <= r.estimate)).standard_error > 0
+
+
+@pytest.mark.parametrize("size", [1e-165, 1e200])
+def test_magnitudes_whose_variance_would_not_fit(rng, size):
+    with pytest.raises(ValueError, match="Rescale them"):
+        jk.jackknife(jk.Quantile(rng.normal(size=99) * size))
+
+
+def test_narrow_shares_are_read_as_written():
+    assert jk.jackknife(jk.Quantile(np.arange(1, 401), [np.float32(0.1)])).estimate == 40

@@ -63,11 +63,7 @@ def likely_slip(
             yield f"They fit a penalty {factor:.4g} times as large. {_convention(factor, weight)}"
         slopes = estimate * (np.arange(design.p) != design.anchor)
         spared = root.T @ (root @ slopes) * (slopes != 0)
-        if (
-            design.intercept
-            and root[:, 0].any()
-            and math.isclose(multiple(spared), 1, rel_tol=LEFT)
-        ):
+        if design.intercept and root[:, 0].any() and abs(multiple(spared) - 1) < LEFT:
             yield "They fit a penalty that spares 'Intercept'. Give that parameter 0 in penalty."
         if ridge := multiple(slopes):
             if design.intercept or design.anchor < 0:

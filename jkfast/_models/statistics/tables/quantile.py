@@ -19,8 +19,10 @@ from jkfast._kernels.statistics.cells import Entry
 from jkfast._kernels.statistics.shares import indicators
 from jkfast._models.names import TableNames
 from jkfast._models.protocol import Model, No, Request
+from jkfast._models.regression.solving.least_squares import check_magnitudes
+from jkfast._models.statistics.tables.alike import reweighted_alike
 from jkfast._models.statistics.tables.by import with_groups
-from jkfast._models.statistics.tables.grouping import COLUMNS, COUNT, Grouping
+from jkfast._models.statistics.tables.grouping import COLUMNS, COUNT, WEIGHT, Grouping
 from jkfast._models.statistics.tables.table_fit import TableFit
 from jkfast._rows.chunk import Chunk
 from jkfast._rows.columns import Column
@@ -69,6 +71,7 @@ class _QuantileFit(TableFit):
     first: DeviationSums | None = None  # what `prepared` added up, until a pass asks for it
 
     information = tilted = additions = WOODRUFF
+    leverage = No("A quantile has none. To see each unit's influence, use replicates().")
 
     def prepared(self, method: MethodName, units: Units, run: Runner) -> Self:
         from scipy import special  # slow to import
@@ -81,6 +84,9 @@ class _QuantileFit(TableFit):
         summary = Summary.of(sums, units)
         t = float(special.stdtrit(units.degrees_of_freedom(summary.counts), 0.975))
         reach = t * np.sqrt(abs(summary.variance(self.center)))
+        if units.reweighs:
+            # What moves such a group's share is only the rounding of the weights.
+            reach[reweighted_alike(self.grouping, units, run).repeat(self.names.width)] = 0
         slopes, unknown = self._slopes(reach, summary.lost, run)
         grouping, totals = self.grouping, self.totals.copy()
         assert grouping.theta is not None
@@ -104,6 +110,13 @@ class _QuantileFit(TableFit):
         spread[self.has_rows] = values
         return spread
 
+    def _at(self, shares: list[FloatArray], run: Runner) -> FloatArray:
+        """The quantile function at some shares, each of which has a value for every entry."""
+        shape = self.grouping.groups, len(self.distributions), -1
+        wanted = self._by_code(np.column_stack(shares).reshape(shape))
+        found = [own.quantiles(wanted[:, j], run) for j, own in enumerate(self.distributions)]
+        return np.stack(found, axis=1)[self.has_rows].reshape(-1, len(shares)).T
+
     def _slopes(
         self, reach: FloatArray, lost: BoolArray, run: Runner
     ) -> tuple[FloatArray, BoolArray]:
@@ -114,10 +127,7 @@ class _QuantileFit(TableFit):
         # Where F does not vary, ties are judged as they would be among independent rows.
         counts = self.totals[:, COUNT].repeat(self.names.width)
         around = np.where(is_still, 2 * np.sqrt(q * (1 - q) / counts) + 2 / counts, reach)
-        shares = np.column_stack([F - reach, F + reach, q - around, q + around])
-        shares = self._by_code(shares.reshape(self.grouping.groups, len(self.distributions), -1))
-        found = [own.quantiles(shares[:, j], run) for j, own in enumerate(self.distributions)]
-        low, high, before, after = np.stack(found, axis=1)[self.has_rows].reshape(-1, 4).T
+        low, high, before, after = self._at([F - reach, F + reach, q - around, q + around], run)
         # Above a heap of ties F is far from q, and its slope may be that of a gap.
         is_heaped = (F - q > around) & (
             (high - low > 5 * (after - before)) | (F + reach >= 1 - 1e-12)
@@ -126,7 +136,7 @@ class _QuantileFit(TableFit):
         is_outside = ((F - reach <= 0) | (F + reach >= 1 - 1e-12)) & ~is_tied & ~lost
         is_still &= ~(is_tied | is_outside | lost)
         for affected, cause, remedy in [
-            (is_outside, "Too few rows lie beyond", "Choose a q nearer 0.5, or merge groups."),
+            (is_outside, "Too few rows lie beyond", "Choose a q nearer 0.5, or pool more rows."),
             (is_tied, "Ties leave no slope at", "Use the Mean of x <= that value."),
             (is_still, "No unit moves the share below", "Check the design's labels and fpc."),
         ]:
@@ -136,6 +146,15 @@ class _QuantileFit(TableFit):
                     f"is NaN. {remedy}"
                 )
         unknown = is_tied | is_outside | is_still
+        # The estimate's own ties may fill the interval's lower half, so that it holds only a step.
+        if (on_step := (low == self.estimate) & (counts * reach > 5) & ~unknown & ~lost).any():
+            below, following = self._at([F - 4 * reach, F + 1e-3 * reach], run)
+            if (on_step := on_step & ((below == low) | (following == high))).any():
+                warn(
+                    f"The quantile {named(self.names, on_step)} lies at a step between tied "
+                    "values. Its standard error is that step's, and tests with it can reject far "
+                    "too often. Use the Mean of x <= that value."
+                )
         return np.where(unknown | lost, 0, (high - low) / np.maximum(2 * reach, 1e-300)), unknown
 
 
@@ -176,7 +195,7 @@ class Quantile(Model):
         nan_policy: NanPolicy = "raise",
     ) -> None:
         self._q = np.atleast_1d(finite_array("q", q))
-        if getattr(q, "dtype", None) == np.float32:
+        if np.asarray(q).dtype == np.float32:
             self._q = self._q.astype(np.float32).astype(str).astype(np.float64)  # 0.1 as written
         if self._q.ndim != 1 or not len(self._q) or not ((self._q > 0) & (self._q < 1)).all():
             raise ValueError(
@@ -211,6 +230,8 @@ class Quantile(Model):
         table = TableFit.of(Entry.MEAN, "Quantile (Woodruff's method)", rows, names, run, below)
         has_rows = ~np.isnan(cuts[:, 0, 0])
         table.estimate = cuts[has_rows].ravel()
+        check_magnitudes(table.names, abs(table.estimate))
+        check_magnitudes(["weights"], table.totals[:, WEIGHT].max(keepdims=True))
         return _QuantileFit(
             **{field.name: getattr(table, field.name) for field in fields(table)},
             q=self._q,
