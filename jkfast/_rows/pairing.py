@@ -264,7 +264,8 @@ def _labels_agree(a: Source, b: Source) -> bool:
         return True
     if b.table.index is None or a.size != b.size:
         return b.table.index is None
-    _, i, j = np.intersect1d(*(np.arange(a.size)[own.kept] for own in (a, b)), True, True)
+    places = np.arange(a.size)
+    _, i, j = np.intersect1d(places[a.kept], places[b.kept], True, return_indices=True)
     return bool(a.table.index[i].equals(b.table.index[j]))
 
 
