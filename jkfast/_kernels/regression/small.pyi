@@ -9,3 +9,6 @@ def newton(
     absolute: float,
     relative: float,
 ) -> tuple[FloatArray, FloatArray, FloatArray, BoolArray]: ...
+def least_squares(
+    gram: FloatArray, magnitude: float, least_left: float
+) -> tuple[FloatArray, FloatArray] | None: ...

@@ -1,4 +1,4 @@
-"""Newton's method for rows so few that Python's share of each step would be most of it.
+"""Fits of rows so few that Python's share of each step would be most of it.
 
 There are no safeguards. A problem is given up as soon as its steps stop shrinking, or its Hessian
 is fragile, and the general solver then takes it.
@@ -102,3 +102,35 @@ def newton(Terms terms not None, starts, const double[:, ::1] factors, double lo
                     points[k, j] += step[j]
                 previous = size
     return result
+
+
+def least_squares(const double[:, ::1] gram not None, double magnitude, double least_left):
+    """The whitener and the coefficients, from the cross products of [x y].
+
+    None unless each norm is within `magnitude` of one, and `least_left` of y's squares is left.
+    """
+    cdef ptrdiff_t i, j, k, p = gram.shape[0] - 1
+    cdef double entry, left = gram[p, p]
+    result = np.zeros((p + 2, p))
+    cdef double[:, ::1] out = result
+    cdef double *coefficients = &out[p, 0]
+    cdef double *along = &out[p + 1, 0]
+    for i in range(p + 1):
+        if not 1 / magnitude < sqrt(gram[i, i]) < magnitude:
+            return None
+    # Each row of the whitener takes from its column what the columns before it explain.
+    for i in range(p):
+        for k in range(i):
+            along[k] = dot(&out[k, 0], &gram[i, 0], k + 1)
+        entry = gram[i, i] - dot(along, along, i)
+        if not entry > 0:
+            return None
+        out[i, i] = 1 / sqrt(entry)
+        for k in range(i):
+            for j in range(k + 1):
+                out[i, j] -= out[i, i] * along[k] * out[k, j]
+        entry = dot(&out[i, 0], &gram[p, 0], i + 1)
+        left -= entry * entry
+        for j in range(i + 1):
+            coefficients[j] += entry * out[i, j]
+    return (result[:p], result[p]) if left >= least_left * gram[p, p] else None

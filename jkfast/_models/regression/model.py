@@ -22,6 +22,7 @@ from jkfast._models.regression.absorbed.within import AbsorbedColumnsError
 from jkfast._models.regression.design import Design, column_names
 from jkfast._models.regression.loss_forms import SQUARED, Loss
 from jkfast._models.regression.regression_fit import RegressionFit
+from jkfast._models.regression.solving.at_once import fit_at_once
 from jkfast._models.regression.solving.least_squares import fit_least_squares
 from jkfast._rows.columns import Column
 from jkfast._rows.field import Bounds, library
@@ -204,6 +205,8 @@ class Regression(EquationModel):
 
     def _least_squares(self, title: str, request: Request) -> RegressionFit:
         design, origin = self._design(request)
+        if request.by_row and origin is None and (fit := fit_at_once(title, design)):
+            return fit
         solution, (n_obs, weight) = fit_least_squares(design, request.run)
         whitener = solution.whitener
         advance = None

@@ -65,3 +65,32 @@ def test_small_problems(seed, n, family, way):
         general = jk.jackknife(model, **options)
     oracle.assert_same(quick, general, 1e-7)
     oracle.assert_within(quick.bias, general.bias, general.standard_error, 1e-6)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 9),
+    st.sampled_from([0, 10, 1e5]),
+    st.sampled_from([1, 1e-2, 1e-5]),
+    st.sampled_from([1, 1e-6]),
+)
+def test_small_least_squares(seed, p, offset, spread, noise):
+    """Only the tamest of these are solved at once, and the rest must be handed back."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(p + 5, 400))
+    X = rng.standard_t(2, (n, p)) * spread + rng.normal(size=(n, 1)) + offset
+    model = jk.OLS(X, X[:, 0] + noise * rng.normal(size=n), intercept=True)
+    quick = jk.jackknife(model)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(design, "SMALL", 0)
+        patch.setattr(small, "least_squares", None)
+        general = jk.jackknife(model)
+    oracle.assert_same(quick, general, 1e-8)
+    oracle.assert_within(quick.bias, general.bias, general.standard_error, 1e-8)
+
+
+def test_a_small_problem_takes_no_pass(rng, instruction_set, monkeypatch):
+    X, y = oracle.regression(rng, 100, 3)
+    monkeypatch.setattr(design.Design, "sweep", None)
+    replicates = oracle.leave_out(lambda f: oracle.least_squares(X, y, f), 100)
+    oracle.assert_matches(jk.jackknife(jk.OLS(X, y)), oracle.least_squares(X, y), replicates, 1e-9)

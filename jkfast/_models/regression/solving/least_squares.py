@@ -26,6 +26,7 @@ from jkfast._types import BoolArray, FloatArray
 # Cross products lose a factor of the largest variance inflation factor in accuracy.
 ONE_PASS_INFLATION = 1e3
 TWO_PASS_INFLATION = 1e11
+ONE_PASS_LEFT = 1e-6  # of the response's squares; smaller residuals have lost their digits too
 # A column is collinear if what the others leave of it is this small a share of its norm.
 RANK_TOLERANCE = 1e-12
 # Norms within this factor of one keep every variance within the range of float64.
@@ -97,7 +98,7 @@ def solve_products(
             return solution
     elif not precise or (
         solution.inflation <= ONE_PASS_INFLATION
-        and solution.residual_squares >= 1e-6 * gram[p, p]
+        and solution.residual_squares >= ONE_PASS_LEFT * gram[p, p]
         and "offset" not in design.rows.fields
     ):
         return solution

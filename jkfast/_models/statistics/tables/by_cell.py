@@ -141,6 +141,8 @@ class ByCell(FromSums):
 
     def _by_row(self, batch: Batch) -> DeviationSums | None:
         """For rows without strata. None if one of them is fragile, or empties its group."""
+        if batch.bounds is not None or batch.stratum is not None:
+            return None
         boost, totals = float(self._scaling_up(batch.part(0, 1))[0]), self.fit.totals
         counts = batch.counts()
         count = batch.size if counts is None else counts.sum()
@@ -156,7 +158,7 @@ class ByCell(FromSums):
     def _by_cell(self, batch: Batch) -> FirstPass:
         if not self.changes.is_local(batch):
             return self._in_parts(batch, self.summed)
-        if batch.bounds is None and batch.stratum is None and (quick := self._by_row(batch)):
+        if quick := self._by_row(batch):
             return FirstPass(quick, [])
         found, sums = self._moments(batch)
         fragile, empties = found.marks & Mark.FRAGILE_UNIT != 0, found.marks == Mark.EMPTIES_A_GROUP
@@ -185,6 +187,9 @@ class ByCell(FromSums):
 
         if not self.changes.is_local(batch):
             return self._in_parts(batch, slowly)
+        is_linear = not contrast.relative and self.fit.grouping.kind != Entry.TOTAL
+        if is_linear and not len(kept) and (quick := self._by_row(batch)):
+            return _differences(quick, contrast)
         skipped = np.isin(batch.numbers(), kept) if len(kept) else None
         found, sums = self._moments(batch, skipped, pairing)
         total = sums(picked)
@@ -204,6 +209,14 @@ class ByCell(FromSums):
 
 def _flat(table: FloatArray) -> FloatArray:
     return table.reshape(*table.shape[:-2], -1)
+
+
+def _differences(sums: DeviationSums, contrast: Contrast) -> DeviationSums:
+    """No row moves two groups, so about zero their deviations have no products."""
+    count = sums.parts[0].counts[0]
+    (a, b), squares = contrast.sides(sums.parts[0].means[0]), contrast.sides(sums.scatter)
+    both = a - b, squares[0] + squares[1] + 2 * count * a * b
+    return DeviationSums.of_scatter(count, *np.where(contrast.undefined, 0, both))
 
 
 def _pairing(contrast: Contrast) -> Pairing:
