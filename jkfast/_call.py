@@ -128,7 +128,7 @@ class Call:
                 raise
         else:
             fit.wording = model._wording
-            fit.effort = Effort(time.perf_counter() - start, self.method == "auto")
+            fit.effort = Effort(time.perf_counter() - start, self.method)
             return Fitted(found, fit, given.theirs)
         return self._fitted(given._replace(model=revised), plan)
 

@@ -191,7 +191,8 @@ def _leave_out(
     def replicates_of(name: str, trusting: bool) -> Replicates:
         own, fit, its = parts[name]
         with about(name):
-            if trusting and fit.equations and fit.equations.exact and not its.strata:
+            is_plain = not (its.strata or its.reweighs)
+            if trusting and fit.equations and fit.equations.exact and is_plain:
                 # Its own pass would only look for pending units, and so does the joint one.
                 method = choose(fit, its, own.method, own.at is not None)
                 return Replicates.untried(method, fit, its, own.run, own.on_failure == "drop")

@@ -26,6 +26,7 @@ from jkfast._models.names import TableNames
 from jkfast._models.protocol import Fit, needed
 from jkfast._report.table import Report
 from jkfast._rows.columns import MOST_COLUMNS
+from jkfast._rows.cores import usable_memory
 from jkfast._solvers.matrices import sum_runs
 from jkfast._solvers.outcome import Cause
 from jkfast._types import AnyArray, BoolArray, Center, Data, FloatArray, IntArray, OnFailure
@@ -81,11 +82,18 @@ class Findings:
         """The summary with all of its covariance, which takes a pass if it was not added up."""
         if self.summary.within.ndim == 2:
             return self.summary
-        if (p := len(self.names)) > MOST_COLUMNS:
+        p, replicates = len(self.names), self.replicates
+        remedy = "Pick some first, as with transform(lambda m: m[:100]), or use standard_error."
+        if p > MOST_COLUMNS:
             raise ValueError(
                 f"There are {p:,} parameters, and the limit for their covariance is "
-                f"{MOST_COLUMNS:,}: it would take {8e-9 * p * p:,.1f} GB. Pick some of them first, "
-                "as with transform(lambda m: m[:100]), or use standard_error."
+                f"{MOST_COLUMNS:,}: it would take {8e-9 * p * p:,.1f} GB. {remedy}"
+            )
+        # A function's is added up from batches of all the fit's deviations, in several matrices.
+        needed = 8 * p * (4 * p + len(replicates.fit.names)) * bool(replicates.transformations)
+        if needed > 1e8 and needed > usable_memory():
+            raise ValueError(
+                f"The covariance of these {p:,} values would take {needed / 1e9:,.1f} GB. {remedy}"
             )
         return self.replicates.summary(whole=p)
 

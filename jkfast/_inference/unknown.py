@@ -8,6 +8,7 @@ from jkfast._deviations.deviations import Deviations
 from jkfast._deviations.summary import Summary
 from jkfast._errors import listing, named, warn
 from jkfast._methods.replicates import Replicates
+from jkfast._models.alike import reweighted_alike
 from jkfast._solvers.outcome import Refit
 from jkfast._types import BoolArray
 from jkfast._units.survey.lonely import Together, averaged_units
@@ -19,11 +20,26 @@ def without_errors(replicates: Replicates, summary: Summary) -> BoolArray | None
     masks = [fit.undefined, fit.at_boundary]
     if lonely := averaged_units(replicates.units, replicates.run):
         masks.append(_within_lonely_strata(replicates, summary, lonely))
+    if replicates.units.reweighs and fit.is_scale_free:
+        masks.append(_within_one_unit(replicates, summary))
     if replicates.drop and len(summary.failed):
         masks.append(_within_dropped_units(replicates, summary))
         _warn_of_thinned_strata(replicates, summary)
     found = [mask for mask in masks if mask is not None and mask.any()]
     return np.asarray(np.logical_or.reduce(found)) if found else None
+
+
+def _within_one_unit(replicates: Replicates, summary: Summary) -> BoolArray:
+    fit = replicates.fit
+    within = reweighted_alike(fit, replicates.units, replicates.run) & ~summary.lost
+    for known in fit.undefined, fit.at_boundary:
+        within &= True if known is None else ~known  # These have had their own warning.
+    if within.any():
+        warn(
+            f"Every replicate reweights the rows of {named(fit.names, within)} alike, as within "
+            "one sampling unit, so those standard errors are NaN. Merge such groups with others."
+        )
+    return within
 
 
 def _within_lonely_strata(replicates: Replicates, summary: Summary, lonely: Together) -> BoolArray:

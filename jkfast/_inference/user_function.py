@@ -37,6 +37,7 @@ class UserFunction(Curved):
     undefined: BoolArray
     gains: FloatArray | None = None
     rounding: FloatArray | float = 0.0  # of each output
+    marks: FloatArray | None = None  # what f gave at first, to tell if it changes
 
     def _sensitivity(self, count: int) -> FloatArray:
         """How far each output moves, for a relative change in every parameter."""
@@ -65,14 +66,27 @@ class UserFunction(Curved):
             else self
         )
 
+    def __post_init__(self) -> None:
+        if self.marks is None:
+            self.marks = self._marks()
+
+    def _marks(self) -> FloatArray:
+        """f at the origin and beside it, since another function may agree with it at one point."""
+        marks = self.evaluate(self.origin[None]).repeat(2, axis=0)
+        uneven = np.sqrt(np.arange(2, 2 + len(self.origin))) % 1 / 2 + 0.5
+        # That point is no replicate, so f may object to it.
+        with contextlib.suppress(Exception):
+            marks[1:] = self.evaluate((self.origin + uneven * np.nan_to_num(self.typical))[None])
+        return np.nan_to_num(marks, posinf=0, neginf=0)
+
     def _check_unchanged(self) -> None:
         """f is called again for each later pass, and by then a loop may have moved on."""
-        now = self.evaluate(self.origin[None])[0]
-        slack = 1e-9 * abs(self.value) + 1e-3 * EPSILON * np.nanmax(abs(self.origin), initial=0)
-        if (abs(now - self.value) <= slack).all():
+        assert self.marks is not None
+        now, (here, beside) = self._marks(), self.marks
+        if (abs(now - self.marks) <= 1e-9 * abs(here) + 1e-3 * abs(beside - here)).all():
             return
         # One that never repeats itself has had its warning.
-        if all(np.array_equal(now, self.evaluate(self.origin[None])[0], True) for _ in range(8)):
+        if all(np.array_equal(now, self._marks()) for _ in range(8)):
             raise ChangedFunctionError(
                 "f no longer gives the value that it gave in transform, so a variable that it uses "
                 "has changed. Bind it, as in lambda b, x=x: x * b[0], and transform again."

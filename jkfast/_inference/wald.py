@@ -62,7 +62,7 @@ def check_count(count: int, size: int, df: int) -> None:
     if count > MOST_COLUMNS or (needed > 1e8 and needed > 0.8 * usable_memory()):
         raise ValueError(
             f"A test of {count:,} restrictions together would take {needed / 1e9:,.1f} GB. Test "
-            "fewer at a time, as with transform(lambda m: m[:100]).wald_test()."
+            "fewer at a time, as with r.wald_test(r.names[:100])."
         )
     if count > df:
         raise ValueError(

@@ -50,10 +50,11 @@ def _announce(fit: Fit, what: str, seconds: float) -> None:
     length = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
     said = f"Refitting for {what} will take about {length}."
     ways = ["Pass method='linear', which needs no refit"] * bool(fit.scores)
+    ways = ["Do without the bias"] if fit.effort.method == "linear" else ways
     ways += ["leave out fewer and larger units, as clusters or blocks"]
     remedy = "; or ".join(ways)
     remedy = remedy[0].upper() + remedy[1:]
-    if fit.effort.is_default and seconds > TOO_LONG:
+    if fit.effort.method == "auto" and seconds > TOO_LONG:
         going = "method='full' or 'one-step'" if fit.equations else "method='full'"
         raise ValueError(f"{said} {remedy}. To go ahead, pass {going}.")
     warn(f"{said} {remedy}.")

@@ -121,10 +121,10 @@ class Claim(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """How long a fit took, and whether the user has left the method to us."""
+    """How long a fit took, and the method that the user asked for."""
 
     seconds: float = 0.0
-    is_default: bool = False
+    method: MethodName = "full"
 
 
 NO_EFFORT = Effort()
@@ -257,6 +257,11 @@ class Fit(ABC):
 
     def shortcut(self, units: Units, run: Runner) -> LeaveOut | No:
         return No("Each unit must be refitted.")
+
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether it is known to stay the same when all the weights are multiplied alike."""
+        return bool(self.scores)
 
     @property
     def equations(self) -> "EquationFit | No":

@@ -254,7 +254,8 @@ class Pairing:
 def _apart(first: Source, second: Source) -> ValueError:
     return ValueError(
         f"The rows of {first.name!r} and {second.name!r} cannot be paired, since their data seem "
-        f"to have been sorted, filtered or numbered apart. {REMEDY}"
+        f"to have been sorted, filtered or numbered apart. {REMEDY} If columns only share a name, "
+        "rename one."
     )
 
 

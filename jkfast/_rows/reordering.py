@@ -9,8 +9,8 @@ from jkfast._types import AnyArray, IntArray
 def are_reordered(first: Table, second: Table, places: tuple[IntArray, ...] | None) -> bool:
     """`places` says where each table's rows are among all; None if they pair in their order.
 
-    A column of the same name may have been transformed, or permuted on purpose. So one must have
-    only changed its order, and no column of many values may agree.
+    A column of the same name may have been transformed, or permuted on purpose. So more columns
+    must have only changed their order than agree.
     """
     ours, theirs = _by_name(first), _by_name(second)
     names = [name for name in ours if name in theirs]
@@ -18,14 +18,19 @@ def are_reordered(first: Table, second: Table, places: tuple[IntArray, ...] | No
     j = i
     if places and names:
         _, i, j = np.intersect1d(places[0], places[1], assume_unique=True, return_indices=True)
-    changed = []
+    changed, agreeing = [], 0
     for name in names:
         paired = ours[name][i]
         if not np.array_equal(paired, theirs[name][j], equal_nan=True):
             changed.append(name)
-        elif 2 * len(np.unique(paired[:1000])) > len(paired[:1000]):
+        # A trend that was made after a sort agrees in any order. No other such column would.
+        elif _is_varied(paired) and (paired[1:1000] < paired[:999][: len(paired) - 1]).any():
             return False
-    return any(_lies_within(*sorted([ours[name], theirs[name]], key=len)) for name in changed)
+        else:
+            agreeing += bool((paired != paired[:1]).any())
+    moved = [n for n in changed if _lies_within(*sorted([ours[n], theirs[n]], key=len))]
+    # One column of few values can have another's counts by chance, or by design.
+    return len(moved) > agreeing and (len(moved) > 1 or _is_varied(ours[moved[0]]))
 
 
 def _by_name(table: Table) -> dict[str, AnyArray]:
@@ -36,9 +41,16 @@ def _by_name(table: Table) -> dict[str, AnyArray]:
     return found
 
 
+def _is_varied(column: AnyArray) -> bool:
+    return 2 * len(np.unique(column[:1000])) > len(column[:1000])
+
+
 def _lies_within(short: AnyArray, long: AnyArray) -> bool:
-    """Whether moving and dropping rows could have made one column of the other."""
-    values, counts = np.unique(short, return_counts=True)
-    ordered = np.sort(long)
-    have = np.searchsorted(ordered, values, "right") - np.searchsorted(ordered, values)
-    return bool((counts <= have).all())
+    """Whether moving and dropping rows could have made one column of the other.
+
+    Centring or scaling rounds differently in another order, so that much is allowed.
+    """
+    values, counts = np.unique(short[np.isfinite(short)].astype(np.float64), return_counts=True)
+    ordered, slack = np.sort(long), 1e-12 * np.ptp(values) if len(values) else 0
+    have = np.searchsorted(ordered, values + slack, "right")
+    return bool((counts <= have - np.searchsorted(ordered, values - slack)).all())

@@ -203,13 +203,16 @@ class Units(ABC):
             return counts - 1
         return np.where(self.strata.alone, len(counts), counts) - 1
 
-    def scaling_up(self, numbers: IntArray) -> FloatArray:
-        """The factor on the rest that keeps the total weight, where no other does so already."""
+    def surplus(self, numbers: IntArray) -> FloatArray:
+        """The share by which the rest is weighted up to keep the total, where nothing else does so.
+
+        As a factor near one it would lose the digits that a total's bias is made of.
+        """
         if self.strata or self.reweighs:
-            return np.ones(len(numbers))
+            return np.zeros(len(numbers))
         if self.uneven:
-            return 1 + 1 / self.uneven.weights(numbers).stretch
-        return np.full(len(numbers), 1 + 1 / self.inflation(np.array([float(self.size)]))[0])
+            return 1 / self.uneven.weights(numbers).stretch
+        return np.full(len(numbers), 1 / self.inflation(np.array([float(self.size)]))[0])
 
     def degrees_of_freedom(self, counts: FloatArray) -> int:
         return int(counts.sum()) - int(np.count_nonzero(counts))

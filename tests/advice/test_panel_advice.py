@@ -11,7 +11,8 @@ from following import X, case, cases, d, follow, g, t, x, y
 
 e = d.assign(treat=d.g % 2, v=d.z + np.sin(d.row), twice=2 * d.z, day=pd.to_datetime(d.t))
 e["since"] = e.t - e.g % 3
-e = e.assign(kind=np.array([*"abc"])[e.g % 3], far=e.z.where(e.row != 7, 1e11))
+e = e.assign(kind=np.array([*"abc"])[e.g % 3], far=e.z.where(e.row != 7, 1e13))
+e["less"] = e.far.clip(upper=1e11)
 e["never"] = e.t.where(e.g > 5, -np.inf)
 z, v = e.z.to_numpy(), e.v.to_numpy()
 
@@ -41,6 +42,7 @@ def rewritten(formula):
     rewritten("y ~ i(since, ref=-1) | g + t"),
     rewritten("y ~ C(h) + C(g)"),
     rewritten("y ~ i(t, kind, ref=0) | g + t"),
+    case("over a billion times", ols("y ~ x | g + t[less]"), ols("y ~ x | g + t[z]")),
     case("ref2 is for an x that is text", ols("y ~ i(t, x, ref2=1)"), ols("y ~ i(t, x)")),
     case(
         r"never has infinite values.*write i\(f, x, ref=-np.inf\)",
@@ -48,7 +50,7 @@ def rewritten(formula):
         ols("y ~ i(never, treat, ref=-np.inf)"),
     ),
     case(
-        r"g\[far\] is 1e\+11 at row 7.*set it to NaN",
+        r"g\[far\] is 1e\+13 at row 7.*set it to NaN",
         ols("y ~ x | g[far]"),
         lambda: OLS.from_formula("y ~ x | g[far]", e.assign(far=e.far.where(e.far < 1e9))),
         lambda: OLS.from_formula("y ~ x | g[far]", e.assign(far=np.log(9 + e.far))),

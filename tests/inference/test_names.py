@@ -187,3 +187,19 @@ def test_a_function_whose_variable_has_moved_on(r):
 def test_a_papers_table_says_what_was_contrasted():
     lifts = jk.jackknife(jk.Mean(d.w, by=d.t)).contrast(0, relative=True)
     assert lifts.__maketables_depvar__ == "lifts over 0 in Mean by 5 groups"
+
+
+def test_labels_that_count_and_labels_that_are_dates():
+    table, means = jk.jackknife(jk.Mean(d.y, by=d.t)), d.y.groupby(d.t).mean()
+    with pytest.warns(jk.JackknifeWarning, match="only count its entries.*Make them text"):
+        assert table.wald_test(["1", "0"], value=means[:2]).statistic < 1e-20
+    assert table.wald_test(["1", "0"], value=means[:2].rename(str)).statistic < 1e-20
+    day = pd.to_datetime(d.t, unit="D")
+    table = jk.jackknife(jk.Mean(d.y, by=day)).adjusted()
+    assert table.wald_test(value=d.y.groupby(day).mean()[::-1]).statistic < 1e-20
+
+
+def test_a_changed_function_that_agrees_at_the_estimate(r):
+    loose = [r.transform(lambda b: b[j] / r.estimate[j]) for j in (1, 2)]  # noqa: B023
+    with pytest.raises(ValueError, match="f no longer gives"):
+        loose[0].replicates()

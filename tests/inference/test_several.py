@@ -234,3 +234,19 @@ def test_named_columns_show_that_rows_were_sorted_apart():
     for other in d.assign(y=moved.y), d.assign(x=d.x + 1, y=2 * d.y):
         alone = jk.jackknife(jk.OLS(other[["x"]], other.y))
         assert_allclose(run(other).standard_error[1:], alone.standard_error)
+
+
+def test_scaling_after_a_sort_hides_nothing_and_equal_counts_prove_nothing():
+    def scaled(frame):
+        frame = frame.reset_index(drop=True).assign(trend=np.arange(120))
+        frame = (frame - frame.mean()) / frame.std()
+        return jk.OLS(frame[["x", "trend"]], frame.y)
+
+    with pytest.raises(ValueError, match="cannot be paired"):
+        jk.jackknife({"a": scaled(d), "b": scaled(d.sort_values("w"))})
+    hits = {"a": jk.Mean(d.b), "b": jk.Mean(pd.Series(d.b.to_numpy()[::-1], name="b"))}
+    assert jk.jackknife(hits).transform(lambda m: m[0] - m[1]).standard_error > 0
+    ranks = {"a": jk.Mean(d.x.rank()), "b": jk.Mean(d.z.rank().rename("x"))}
+    with pytest.raises(ValueError, match="rename one"):
+        jk.jackknife(ranks)
+    assert (jk.jackknife(ranks | {"b": jk.Mean(d.z.rank())}).standard_error > 0).all()

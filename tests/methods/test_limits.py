@@ -24,7 +24,13 @@ for groups in (20_000, 9000):
         r.wald_test()
     except ValueError as error:
         print(error)
-print(r.transform(lambda m: m[:100]).wald_test().df)
+print(r.wald_test(r.names[:100]).df)
+pairs = np.divmod(np.arange(200_000) % 20_000, 2)
+r = jk.jackknife(jk.Mean(rng.normal(size=200_000), by=np.c_[pairs]), workers=1).contrast(0)
+try:
+    r.covariance
+except ValueError as error:
+    print(error, r.transform(lambda m: m[:100]).covariance.shape)
 worker, firm, x = *rng.integers(0, [30_000, 12_000], (200_000, 2)).T, rng.normal(size=200_000)
 model = jk.OLS(x, x + rng.normal(size=200_000), absorb=[worker, firm])
 print(str(jk.jackknife(model, method="linear", clusters=firm, workers=1)).splitlines()[0])
@@ -34,9 +40,10 @@ print(str(jk.jackknife(model, method="linear", clusters=firm, workers=1)).splitl
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs a limit on the address space")
 def test_under_a_cap_of_four_gigabytes():
     found = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
-    first, second, df, heading = found.stdout.splitlines()
+    first, second, df, third, heading = found.stdout.splitlines()
     assert "20,000 restrictions" in first
-    assert "transform(lambda m: m[:100]).wald_test()" in second
+    assert "r.wald_test(r.names[:100])" in second
+    assert third.endswith("m[:100]), or use standard_error. (100, 100)")
     assert df == "100"
     assert heading.startswith("Linear jackknife of OLS absorbing")
 
@@ -67,6 +74,8 @@ def test_workers_and_firms(impatient):
     linear = jk.jackknife(model, clusters=g, method="linear")
     assert_allclose(linear.estimate, full.estimate)
     assert (linear.standard_error > 0).all()
+    with pytest.warns(jk.JackknifeWarning, match="Do without the bias"):
+        assert_allclose(linear.bias, full.bias)
 
 
 def test_a_slow_function(impatient):

@@ -341,6 +341,13 @@ def test_no_file_is_cast_to_a_narrower_kind(tmp_path, narrow, wide, formula, ste
     assert_as_in_memory(ols(formula), ds.dataset(tmp_path), frame)
 
 
+@pytest.mark.parametrize("kind", [pa.large_string(), pa.dictionary(pa.int8(), pa.string())])
+def test_a_filter_on_files_that_encode_text_differently(tmp_path, kind):
+    table = pa.table({"z": SALES.z, "device": pa.array(SALES.device.to_list())})
+    write(tmp_path, [table[:450], table[450:].cast(table.schema.set(1, pa.field("device", kind)))])
+    assert_as_in_memory(ols("z ~ device"), ds.dataset(tmp_path).filter(ds.field("z") < 99))
+
+
 def test_a_far_date_does_not_overflow_a_finer_unit():
     frame = SALES.assign(v=DAYS.astype("M8[us]"))
     frame.loc[500::9, "v"] = pd.Timestamp("9999-12-31")

@@ -276,6 +276,8 @@ def barrier_fit(A, y, w, family):
                 odds = 1 / np.expm1(t)
                 first, second = y - (1 - y) * odds, (1 - y) * odds * (1 + odds)
             curvature = (A.T * (w * second + barrier / t**2)) @ A
+            if not np.isfinite(curvature).all():
+                raise Undecided  # This oracle's own step has landed on the bound.
             step = -np.linalg.lstsq(curvature, A.T @ (w * first - barrier / t), rcond=1e-18)[0]
             change = A @ step / t
             b = b + step / max(1, -2 * change.min())

@@ -292,3 +292,27 @@ def test_a_group_within_one_unit_that_is_never_dropped(rng, model, wrap):
     assert np.isnan([alone.standard_error[1], *alone.contrast(False).standard_error]).all()
     assert alone.standard_error[0] > 0
     assert (run(unit // 3 == 1).standard_error > 0).all()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x, w, inside: jk.Mean(x, weights=w * inside),
+        lambda x, w, inside: jk.Mean(np.where(inside, x, np.nan), weights=w, nan_policy="omit"),
+        lambda x, w, inside: jk.OLS(x, np.sin(x), weights=w * inside),
+        lambda x, w, inside: jk.Mean(
+            np.where(np.c_[inside, inside], x[:, None], np.nan), weights=w, nan_policy="by-column"
+        ),
+    ],
+)
+def test_a_subpopulation_within_one_unit_that_is_never_dropped(rng, build):
+    unit, x = rng.integers(0, 32, 3000), rng.lognormal(size=3000)
+    weights = rng.integers(30, 50, 3000)
+    signs = scipy.linalg.hadamard(16)[unit // 2] * (1 - 2 * (unit % 2))[:, None]
+    fay = {
+        "replicate_weights": jk.ReplicateWeights((weights[:, None] * (1 + signs / 2)).round(), 1)
+    }
+    with pytest.warns(jk.JackknifeWarning, match="reweights the rows of"):
+        assert np.isnan(jk.jackknife(build(x, weights, unit == 5), **fay).standard_error).all()
+    assert (jk.jackknife(build(x, weights, unit // 3 == 1), **fay).standard_error > 0).all()
+    assert jk.jackknife(jk.Total(x, weights=weights * (unit == 5)), **fay).standard_error > 0

@@ -80,11 +80,21 @@ def _in_order(value: Data, names: Sequence[Any] | None) -> Data:
 
 def _as_names(argument: str, labels: Any, names: Sequence[str]) -> list[str] | None:
     """Labels as the names that they stand for; None if they are to be read by position."""
-    if labels is None or list(labels) in ([*range(len(labels))], _unnamed(len(labels))):
+    if labels is None or list(labels) == _unnamed(len(labels)):
         return None
     known = set(names)
+    if list(labels) == [*range(len(labels))]:
+        counted = [*map(str, labels)]
+        if not known.issuperset(counted) or counted == list(names):
+            return None
+        warn(
+            f"The labels of {argument} only count its entries, but are names too, and are matched "
+            "as such. Make them text; or to match by position, pass .to_numpy()."
+        )
 
     def name_of(label: Any) -> str:
+        if hasattr(label, "to_datetime64") and spelled(label) not in known:
+            label = label.to_datetime64()
         if not isinstance(label, tuple) or spelled(label) in known:
             return spelled(label)
         # This is a row of a table's `to_frame()`: the group's labels, and then the column.

@@ -255,11 +255,11 @@ cdef class Cells:
                 first += width
         return result
 
-    def row_moments(self, const double[:, ::1] totals not None, double boost,
+    def row_moments(self, const double[:, ::1] totals not None, double surplus,
                     const double[::1] copies, double units):
         """For rows as units, without strata: the deviations' means, and their squares about those.
 
-        It is None if some row is fragile, or the columns are too many. Only totals are boosted.
+        It is None if some row is fragile, or the columns are too many. Only totals have a surplus.
         """
         cdef ptrdiff_t i, j, k, q = self.q
         cdef Term term = [0, 0, 0, 0]
@@ -281,7 +281,7 @@ cdef class Cells:
                 if k < 0:
                     continue
                 each = copies[i] if counted else 1
-                own, whole, left = &out[k, 0], &totals[k, 0], -boost
+                own, whole, left = &out[k, 0], &totals[k, 0], -1 - surplus
                 if self.kind != TOTAL:
                     left = whole[1] - (term.weight if self.single else self.terms[1])
                     sound &= left > FRAGILE * whole[1]
@@ -302,7 +302,7 @@ cdef class Cells:
             return None
         mean = first / np.maximum(count, 1)
         squares = second - mean * first + count * (1 - count / units) * (start + mean) ** 2
-        still = (boost - 1) * np.asarray(totals)[:, 2 : 2 + q]
+        still = surplus * np.asarray(totals)[:, 2 : 2 + q]
         return still + (start + mean) * count / units, np.maximum(squares, 0)
 
     def add_to(self, double[:, :, ::1] out not None, const int[::1] owner not None):

@@ -69,7 +69,7 @@ class SampleFit(Fit):
 
     def boost(self, units: Units, number: IntArray) -> float:
         keeps = self.keeps_its_total_weight(units.population is not None)
-        return float(units.scaling_up(number)[0]) if keeps else 1.0
+        return 1 + float(units.surplus(number)[0]) if keeps else 1.0
 
     def refit(self, units: Units, starts: Deviations, run: Runner) -> Deviations:
         size = max(min(len(starts) // 16, 1024), 1)

@@ -53,6 +53,10 @@ class SumsFit(Fit):
         return FromSums(self, units, run)
 
     @property
+    def is_scale_free(self) -> bool:
+        return True
+
+    @property
     def additions(self) -> Additions | No:
         return Additions(self._added, at_once=2048)
 

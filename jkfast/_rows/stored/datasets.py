@@ -55,7 +55,8 @@ class ArrowDataset(LazyFrame):
         options = {"columns": names, "batch_size": BATCH_ROWS}
         schema = self._widened(names)
         if (fragments := self._fragments()) is None:
-            if narrow := [n for n in names if schema.field(n) != self.given.schema.field(n)]:
+            own = self.given.schema.field
+            if narrow := [n for n in names if _plain(schema.field(n).type) != _plain(own(n).type)]:
                 raise TypeError(
                     f"{narrow[0]} needs the type {schema.field(narrow[0]).type} in some files, but "
                     "a dataset with a filter keeps its first file's. Open it with schema=."
@@ -101,10 +102,16 @@ class ArrowDataset(LazyFrame):
         return schema
 
 
+def _plain(kind: Any) -> Any:
+    """A type without its encoding."""
+    kind = kind.value_type if pyarrow.types.is_dictionary(kind) else kind
+    return pyarrow.large_string() if str(kind) in ("string", "string_view") else kind
+
+
 def _widest(kinds: list[Any]) -> Any:
     """A type that holds the values of all these, or None."""
     types = pyarrow.types
-    plain = [kind.value_type if types.is_dictionary(kind) else kind for kind in kinds]
+    plain = list(map(_plain, kinds))
     if any(map(types.is_timestamp, plain)):
         plain = [kind for kind in plain if not types.is_date(kind)]
     if any(types.is_integer(kind) or types.is_floating(kind) for kind in plain):

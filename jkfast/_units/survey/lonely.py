@@ -70,8 +70,8 @@ class Together(Units):
     def labels(self, numbers: IntArray) -> AnyArray:
         return self.base.labels(self.numbers[:1])
 
-    def scaling_up(self, numbers: IntArray) -> FloatArray:
-        return np.ones(len(numbers))
+    def surplus(self, numbers: IntArray) -> FloatArray:
+        return np.zeros(len(numbers))
 
 
 def averaged_units(units: Units, run: Runner) -> Together | None:

@@ -266,3 +266,13 @@ def test_published_figures():
     d = reference.published("apiclus1")
     total = jk.jackknife(jk.Total(d.enroll, weights=d.pw), clusters=d.dnum, fpc=757)
     assert_allclose([total.estimate, total.standard_error], [[3404940.135], [932235.027]], 1e-9)
+
+
+@pytest.mark.parametrize("is_grouped", [False, True])
+@pytest.mark.parametrize("way", ["rows", "frequencies", "clusters"])
+def test_a_total_far_from_zero_has_no_bias(rng, way, is_grouped):
+    n = 200_000
+    x, counts = 1e9 + rng.normal(size=n), rng.integers(1, 4, n) if way == "frequencies" else None
+    model = jk.Total(x, by=np.zeros(n, int) if is_grouped else None, freq_weights=counts)
+    r = jk.jackknife(model, clusters=np.arange(n) // 10 if way == "clusters" else None)
+    assert abs(r.bias) < 0.01 * r.standard_error

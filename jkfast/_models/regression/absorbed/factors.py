@@ -117,8 +117,8 @@ def with_factors(rows: Table, absorb: Data) -> tuple[Table, Absorbed]:
     sloped = {place: name for place, (name, _) in enumerate(terms) if name in absorb.slopes}
     if sloped:
         variables = {name.strip("'"): absorb.slopes[name][1] for name in sloped.values()}
-        for name, values in variables.items():
-            _check_spread(name, values, rows)
+        for place, (name, values) in zip(sloped, variables.items(), strict=True):
+            _check_spread(name, values, rows, 1e12 if place < leading else 1e9)
         table = table.with_field(
             SLOPES, replace(side_by_side(FIELD, variables, codes[0]), index=None)
         )
@@ -126,12 +126,12 @@ def with_factors(rows: Table, absorb: Data) -> tuple[Table, Absorbed]:
     return without_rows(table, missing), Absorbed(*listed, tuple(sloped), leading)
 
 
-def _check_spread(name: str, values: FloatArray, table: Table) -> None:
+def _check_spread(name: str, values: FloatArray, table: Table, most: float) -> None:
     """The rest of a level would be lost in the rounding of so far a value."""
     some = values[:: len(values) // 1000 + 1]
     middle = np.median(some)
     gaps = abs(some[some != middle] - middle) if np.isfinite(some).all() else ()
-    if len(gaps) and np.inf > np.ptp(values) > 1e9 * np.median(gaps):
+    if len(gaps) and np.inf > np.ptp(values) > most * np.quantile(gaps, 0.9):
         row = int(abs(values - middle).argmax())
         raise ValueError(
             f"The variable of {name} is {values[row]:g} at {table.describe_row(row)}, over a "

@@ -36,14 +36,14 @@ class ByCell(FromSums):
 
     fit: "TableFit"
 
-    def _scaling_up(self, batch: Batch) -> FloatArray:
+    def _surplus(self, batch: Batch) -> FloatArray:
         is_total = self.fit.grouping.kind == Entry.TOTAL
-        return self.units.scaling_up(batch.numbers()) if is_total else np.ones(batch.size)
+        return self.units.surplus(batch.numbers()) if is_total else np.zeros(batch.size)
 
     def deviations(self, batch: Batch) -> tuple[Deviations, BoolArray]:
         values, fragile, empty = self.fit.moved(self.changes(batch))
-        if (boosts := self._scaling_up(batch)[:, None]).max() > 1:
-            values = boosts * values + (boosts - 1) * self.fit.estimate
+        if (surplus := self._surplus(batch)[:, None]).any():
+            values = values + surplus * (values + self.fit.estimate)
         found = Deviations.of(batch, values)
         if empty.any():
             found.lost = empty.repeat(self.fit.names.width, axis=1)
@@ -91,8 +91,8 @@ class ByCell(FromSums):
         """The bounds of a batch's strata; and their numbers, boosts, factors and gains."""
         totals, factors = self.fit.totals, self.weighing.factors
         if batch.stratum is None or factors is None:
-            boosts = self._scaling_up(batch.part(0, 1))
-            gains = (boosts - 1) * totals if boosts > 1 else np.zeros_like(totals)
+            surplus = self._surplus(batch.part(0, 1))
+            boosts, gains = 1 + surplus, surplus * totals if surplus else np.zeros_like(totals)
             return np.array([0, batch.size]), np.zeros(1, np.intp), boosts, np.ones(1), gains[None]
         firsts, boosts, gains = self.changes.gains(batch)
         strata = batch.stratum[firsts[:-1]]
@@ -143,16 +143,16 @@ class ByCell(FromSums):
         """For rows without strata. None if one of them is fragile, or empties its group."""
         if batch.bounds is not None or batch.stratum is not None:
             return None
-        boost, totals = float(self._scaling_up(batch.part(0, 1))[0]), self.fit.totals
+        surplus, totals = float(self._surplus(batch.part(0, 1))[0]), self.fit.totals
         counts = batch.counts()
         count = batch.size if counts is None else counts.sum()
         if (terms := self.fit.grouping.plain_terms(batch.removed())) is not None and count:
             _, mean, squares = scatter(terms, counts)
-            still = (boost - 1) * totals[0, COLUMNS:]
+            still, boost = surplus * totals[0, COLUMNS:], 1 + surplus
             return DeviationSums.of_scatter(
                 count, still - boost * mean, boost**2 * squares.diagonal()
             )
-        found = self.fit.grouping.cells(batch.removed()).row_moments(totals, boost, counts, count)
+        found = self.fit.grouping.cells(batch.removed()).row_moments(totals, surplus, counts, count)
         return found and DeviationSums.of_scatter(count, found[0].ravel(), found[1].ravel())
 
     def _by_cell(self, batch: Batch) -> FirstPass:

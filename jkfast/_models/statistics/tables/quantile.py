@@ -20,7 +20,6 @@ from jkfast._kernels.statistics.shares import indicators
 from jkfast._models.names import TableNames
 from jkfast._models.protocol import Model, No, Request
 from jkfast._models.regression.solving.least_squares import check_magnitudes
-from jkfast._models.statistics.tables.alike import reweighted_alike
 from jkfast._models.statistics.tables.by import with_groups
 from jkfast._models.statistics.tables.grouping import COLUMNS, COUNT, WEIGHT, Grouping
 from jkfast._models.statistics.tables.table_fit import TableFit
@@ -84,9 +83,6 @@ class _QuantileFit(TableFit):
         summary = Summary.of(sums, units)
         t = float(special.stdtrit(units.degrees_of_freedom(summary.counts), 0.975))
         reach = t * np.sqrt(abs(summary.variance(self.center)))
-        if units.reweighs:
-            # What moves such a group's share is only the rounding of the weights.
-            reach[reweighted_alike(self.grouping, units, run).repeat(self.names.width)] = 0
         slopes, unknown = self._slopes(reach, summary.lost, run)
         grouping, totals = self.grouping, self.totals.copy()
         assert grouping.theta is not None
@@ -123,9 +119,9 @@ class _QuantileFit(TableFit):
         """Each slope over F ± reach; and where there is none, which is said in a warning."""
         assert self.grouping.theta is not None
         F, q = self.grouping.theta.ravel(), np.resize(self.q, len(reach))
-        is_still = reach <= 1e-9 * F
-        # Where F does not vary, ties are judged as they would be among independent rows.
         counts = self.totals[:, COUNT].repeat(self.names.width)
+        is_still = reach <= np.maximum(1e-9 * F, 0.01 / counts)
+        # Where F does not vary, ties are judged as they would be among independent rows.
         around = np.where(is_still, 2 * np.sqrt(q * (1 - q) / counts) + 2 / counts, reach)
         low, high, before, after = self._at([F - reach, F + reach, q - around, q + around], run)
         # Above a heap of ties F is far from q, and its slope may be that of a gap.

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from jkfast._deviations.leave_out import LeaveOut
-from jkfast._errors import named, refuse_or_warn, warn
+from jkfast._errors import named, refuse_or_warn
 from jkfast._kernels.dense import THRESHOLD
 from jkfast._kernels.statistics.cells import Entry
 from jkfast._models.domains import Domains, Holdings, whole_domain
@@ -17,7 +17,6 @@ from jkfast._models.protocol import Additions, No
 from jkfast._models.regression.solving.least_squares import MAGNITUDE, check_magnitudes
 from jkfast._models.statistics.moment_fit import information_on_means
 from jkfast._models.statistics.sums_fit import SumsFit
-from jkfast._models.statistics.tables.alike import reweighted_alike
 from jkfast._models.statistics.tables.by_cell import ByCell
 from jkfast._models.statistics.tables.grouping import COUNT, WEIGHT, Grouping
 from jkfast._rows.chunk import Chunk
@@ -25,7 +24,7 @@ from jkfast._rows.rows import Reweighted, Rows
 from jkfast._rows.runner import Runner
 from jkfast._rows.table import all_rows
 from jkfast._solvers.outcome import Refit
-from jkfast._types import BoolArray, FloatArray, IntArray, MethodName
+from jkfast._types import BoolArray, FloatArray, IntArray
 from jkfast._units.changes import Summand
 from jkfast._units.units import Factors, Units
 
@@ -89,6 +88,10 @@ class TableFit(SumsFit):
     def width(self) -> int:
         return self.grouping.width(self.rows)
 
+    @property
+    def is_scale_free(self) -> bool:
+        return self.grouping.kind != Entry.TOTAL
+
     def summand(self) -> Summand:
         return Summand(self.sums, self.length, self.width, self.grouping)
 
@@ -127,18 +130,6 @@ class TableFit(SumsFit):
         theta = self.grouping.theta
         whole = self.estimate if theta is None else theta.ravel()
         return Refit.checked(self.defined(self.grouping.value(totals)) - whole)
-
-    def prepared(self, method: MethodName, units: Units, run: Runner) -> Self:
-        if not units.reweighs or self.grouping.kind == Entry.TOTAL:
-            return self
-        alike = reweighted_alike(self.grouping, units, run).repeat(self.names.width)
-        if not alike.any():
-            return self
-        warn(
-            f"Every replicate reweights the rows of {named(self.names, alike)} alike, as within "
-            "one sampling unit, so those standard errors are NaN. Merge such groups with others."
-        )
-        return replace(self, at_boundary=alike)
 
     def shortcut(self, units: Units, run: Runner) -> LeaveOut:
         return ByCell(self, units, run)
