@@ -40,7 +40,7 @@ def counting_sort(const integer[:] keys not None, long long low, ptrdiff_t span)
     result = np.empty(n, dtype=np.intp), np.zeros(span, dtype=np.intp)
     cdef ptrdiff_t[::1] order = result[0], position = result[1]
     cdef ptrdiff_t *slot
-    cdef bint scattered = span > 512
+    cdef bint scattered = span > 32
     with nogil:
         for i in range(n):
             if scattered and i + LEAD < n:

@@ -48,7 +48,7 @@ def stored_frame(
         if arrow := sys.modules.get("pyarrow"):
             arrow.default_memory_pool().release_unused()
 
-    columns, size, places = spill(chunks(), source.count(), order, run)
+    columns, size, places = spill(chunks(), source.count(), order, run, source.is_lasting)
     index = pandas.RangeIndex(size) if places is None else pandas.Index(places, copy=False)
     index.name = PLACES
     restored = {

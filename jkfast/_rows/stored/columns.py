@@ -62,14 +62,14 @@ class StoredColumn:
         self.kinds: set[str] = set()
         self.declared: list[AnyArray | None] = []  # the levels' order, while all the parts agree
 
-    def add(self, values: Data) -> None:
-        """It keeps a copy, since a source may refill a buffer, even one that Arrow wraps."""
+    def add(self, values: Data, is_lasting: bool = False) -> None:
+        """Unless they are lasting it keeps a copy, as a source may refill even Arrow's buffer."""
         categories = None
         kinds = set[str]()
         if isinstance(values, np.ndarray) and values.dtype.kind in "biufmM":
             data = np.ma.getdata(values)
             missing = np.ma.getmaskarray(values).copy() if np.ma.is_masked(values) else None
-            part = Part(data.copy(), missing)
+            part = Part(data if is_lasting else data.copy(), missing)
         else:
             labels = encode(self.name, as_column(self.name, values))
             categories = labels.categories

@@ -15,6 +15,7 @@ class ArrowDataset(LazyFrame):
         self.given = dataset
         self.names = dataset.schema.names
         self.files = getattr(dataset, "files", [])
+        self.is_lasting = bool(self.files)
         self.stamps = self._stamps()
 
     def _stamps(self) -> list[tuple[int | None, int | None]]:

@@ -14,6 +14,7 @@ class LazyFrame(ABC):
 
     given: Data
     names: list[str]
+    is_lasting = False  # whether a frame is sure to keep its values once the next has been made
 
     @abstractmethod
     def frames(self, names: Sequence[str]) -> Iterable[Data]:

@@ -37,7 +37,11 @@ class Spilled(NamedTuple):
 
 
 def spill(
-    chunks: Iterable[Mapping[str, Data]], total: int | None, order: Order | None, run: Runner
+    chunks: Iterable[Mapping[str, Data]],
+    total: int | None,
+    order: Order | None,
+    run: Runner,
+    is_lasting: bool = False,
 ) -> Spilled:
     """Every chunk has the same columns, and some rows. From here on, large arrays lie in files."""
     with contextlib.ExitStack() as files:
@@ -57,7 +61,7 @@ def spill(
                 )
             (length,) = set(map(len, chunk.values()))
             for name, values in chunk.items():
-                columns[name].add(values)
+                columns[name].add(values, is_lasting)
                 waiting += columns[name].waiting[-1].values.size
             size += length
             progress.advance(length)
