@@ -75,6 +75,9 @@ class Findings:
     def covariance(self) -> FloatArray:
         lost = self.lost
         matrix = self._whole.about(self.center)
+        # What does not vary has no covariance, whatever the other parameters' rounding adds.
+        if (still := self.summary.variance(self.center) <= 0).any():
+            matrix = np.where(still | still[:, None], 0, matrix)
         return np.where(lost | lost[:, None], np.nan, matrix) if lost.any() else matrix
 
     @cached_property

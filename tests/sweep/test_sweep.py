@@ -36,3 +36,8 @@ def test_the_sweep_notices_a_slightly_wrong_number(monkeypatch):
     monkeypatch.setattr(jk.JackknifeResult, "standard_error", property(lambda r: 1.0001 * right(r)))
     with pytest.raises(verdict.WrongError):
         list(map(verdict.judge, range(10)))
+
+
+@pytest.mark.parametrize("seed", [377160511814, 377160513522, 283261623275])
+def test_an_entry_that_does_not_vary_has_no_covariance(seed):
+    assert verdict.judge(seed) == "agrees"

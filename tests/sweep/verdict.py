@@ -154,7 +154,9 @@ class Case:
             moves = np.concatenate([move(part, ~samples.averaged) for part in twin.parts or [twin]])
             known[np.isnan(moves) | (still & (abs(moves) > 1e-6))] = np.nan
         variances = samples.variance(mapped, value, left, self.center)
-        errors = np.sqrt(variances) + 0 * np.ravel(f(known))
+        # Of one parameter these two are constants, and do not depend on it.
+        is_constant = len(known) == 1 and self.transform in ("shares", "first less mean")
+        errors = np.sqrt(variances) + (0 if is_constant else 0 * np.ravel(f(known)))
         return Expected(value, errors, samples.degrees(left), failed)
 
     @np.errstate(all="ignore")
